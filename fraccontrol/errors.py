@@ -1,0 +1,67 @@
+"""The errors and the warning that fraccontrol raises on purpose."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class FraccontrolError(Exception):
+    """Base of every refusal and failure. The message names the cause and the remedy."""
+
+
+class InputError(FraccontrolError, ValueError):
+    """A scenario, file or argument that cannot be used. `key` is its dotted name, when it has one."""
+
+    def __init__(self, reason: str, key: str = "") -> None:
+        super().__init__(reason, key)
+        self.reason = reason
+        self.key = key
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.reason}" if self.key else self.reason
+
+    def under(self, parent: str) -> "InputError":
+        """The same error, with its key placed below `parent`."""
+        return InputError(self.reason, ".".join(filter(None, (parent, self.key))))
+
+
+class SimulationError(FraccontrolError, RuntimeError):
+    """A run that cannot go on."""
+
+
+class SolverError(FraccontrolError, RuntimeError):
+    """An optimiser or root finder that found no answer."""
+
+
+class FraccontrolWarning(UserWarning):
+    """A result that was returned but needs care."""
+
+
+def warn(message: str) -> None:
+    """Issue a FraccontrolWarning that points at the user's own line."""
+    import inspect
+
+    package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FraccontrolWarning, stacklevel=level)
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A value as a message shows it, cut short when long."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # a huge integer or a deep nest
+        text = f"<{type(value).__name__}>"
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
+    """The message for a name that is not among `choices`, with the nearest one."""
+    names = list(choices)
+    by_lower = {choice.lower(): choice for choice in names}
+    near = difflib.get_close_matches(str(name)[:100].lower(), by_lower, n=1)
+    hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return f"unknown {kind} {quoted(name)}.{hint} " + (f"Choose from: {listed}." if names else "There are none.")

@@ -1,0 +1,1 @@
+"""Transfer functions that are exact in fractional powers and delays."""

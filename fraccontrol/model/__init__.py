@@ -1,0 +1,1 @@
+"""Models: expressions, their symbolic form, equilibria and the built-in models."""

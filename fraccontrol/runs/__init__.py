@@ -1,0 +1,1 @@
+"""Single runs, batches and their results."""
