@@ -121,9 +121,9 @@ def _wide_codec(start: bytes) -> str | None:
 
 
 def _western(content: bytes) -> str:
-    """Windows-1252 as browsers read it: its five unassigned bytes keep their Latin-1 meaning."""
-    table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-    return codecs.charmap_decode(content, "strict", table)[0]
+    """Windows-1252 wherever it is not UTF-8, since files edited on two systems mix them."""
+    table = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+    return re.sub("[\udc80-\udcff]+", lambda run: run[0].translate(table), content.decode("utf-8", "surrogateescape"))
 
 
 def _binary(name: str) -> InputError:

@@ -1,0 +1,84 @@
+"""The options of `read_data`, checked. They often come straight from a scenario file."""
+
+import datetime
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, quoted, unknown
+
+Bound = datetime.date | float | None
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+_CHOICES = {
+    "date_order": DATE_ORDERS,
+    "decimal": (".", ","),
+    "delimiter": (",", ";", "\t", "|", " "),
+    "duplicates": ("first", "last", "sum", "mean"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    columns: list[str] | None
+    country: str | None
+    where: dict[str, str]
+    start: Bound
+    end: Bound
+    cumulative: list[str] | None
+    time_column: str | None
+    date_order: str | None
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    sheet: str | None
+    duplicates: str | None
+    missing: list[str] | None
+
+
+def checked(**given: Any) -> Options:
+    for key in ("country", "time_column", "encoding", "sheet", *_CHOICES):
+        if not isinstance(given[key], str | None):
+            raise InputError(f"expected text, not {quoted(given[key])}.", key)
+    for key, choices in _CHOICES.items():
+        if given[key] not in (None, *choices):
+            raise InputError(unknown("value", given[key], map(repr, choices) if len(choices[0]) == 1 else choices), key)
+    for key in ("columns", "cumulative", "missing"):
+        if given[key] is not None:
+            several = isinstance(given[key], Iterable) and not isinstance(given[key], str)
+            given[key] = [_text(item, key) for item in (given[key] if several else [given[key]])]
+    if given["columns"] == []:
+        raise InputError("name at least one column, or leave the option out to read them all.", "columns")
+    where = {} if given["where"] is None else given["where"]
+    if not isinstance(where, Mapping):
+        raise InputError(f"expected column names, each with the value to keep, not {quoted(where)}.", "where")
+    given["where"] = {_text(name, "where"): _text(value, "where") for name, value in where.items()}
+    for key in ("start", "end"):
+        given[key] = _bound(given[key], key)
+    return Options(**given)
+
+
+def _text(value: object, key: str) -> str:
+    if isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 1e300):
+        return str(value)
+    raise InputError(f"expected text, not {quoted(value)}.", key)
+
+
+def _bound(value: object, key: str) -> Bound:
+    try:
+        if isinstance(value, np.datetime64):
+            value = str(value.astype("datetime64[D]"))
+        if isinstance(value, str):
+            value = datetime.date.fromisoformat(value)
+        if isinstance(value, datetime.date):
+            return datetime.date(value.year, value.month, value.day)
+        if value is None:
+            return None
+        if isinstance(value, numbers.Real) and math.isfinite(value):
+            return float(value)
+    except (ValueError, OverflowError, TypeError):
+        pass
+    raise InputError(f"expected a date such as 2021-06-01, or a time, not {quoted(value)}.", key)

@@ -1,0 +1,30 @@
+"""What a reading has to tell the user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ...errors import InputError
+
+_SHOWN = 5
+
+
+@dataclass
+class Report:
+    """Warnings say that a value may be wrong or a row was left out; notes say how the file was understood."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def refusal(line: int, reason: str) -> InputError:
+    return InputError(f"line {line}: {reason}")
+
+
+def some(items: Sequence[object]) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
+    return ", ".join(map(str, items[:_SHOWN])) + more
+
+
+def on_lines(lines: Sequence[int]) -> str:
+    return f"line{'s' if len(lines) > 1 else ''} {some(lines)}"
