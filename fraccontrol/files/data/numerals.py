@@ -39,6 +39,8 @@ def number(cell: str, decimal: str) -> float | None:
     """The finite value of a cell under one decimal mark."""
     if isinstance(cell, Stored):
         decimal = "."
+    if len(cell) < 300 and (cell.replace(".", "", 1) if decimal == "." else cell).isdecimal():  # most cells
+        return float(cell)
     text = _plain(cell)
     if len(text) > 400 or not (match := _PATTERNS[decimal].fullmatch(text)):
         return None
@@ -83,7 +85,7 @@ class Numerals:
         missing_values = {number(text, ".") for text in self._missing} - {None}
         values, doubtful = [], []
         for index, cell in itertools.compress(enumerate(cells), kept):
-            value = float(cell) if cell.isdecimal() and len(cell) < 300 else number(cell, decimal)
+            value = number(cell, decimal)
             if value is None and (text := cell.strip().lower()) not in _GAPS and text not in self._missing:
                 if text not in _DOUBTFUL_GAPS:
                     raise refusal(lines[index], self._not_a_number(name, cell, decimal))
