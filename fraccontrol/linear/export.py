@@ -1,0 +1,155 @@
+"""Oustaloup's rational approximation, for tools and hardware that know only whole powers of s."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, warn
+from . import checks
+from .grid import trace
+from .quasi import QuasiPolynomial
+from .transfer import TransferFunction, as_transfer
+
+
+class BandError(NamedTuple):
+    """The largest errors of gain and of phase over a band of frequencies."""
+
+    band: tuple[float, float]
+    decibels: float
+    degrees: float
+
+    def __str__(self) -> str:
+        return f"{self.decibels:.3g} dB and {self.degrees:.3g}° from {self.band[0]:.4g} to {self.band[1]:.4g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """`system` is a python-control transfer function; `sections` are SciPy's second-order sections at `period`."""
+
+    exact: TransferFunction
+    band: tuple[float, float]
+    system: Any
+    period: float | None
+    sections: np.ndarray | None
+
+    def error(self, band: tuple[float, float] | None = None, *, discrete: bool = False) -> BandError:
+        """The measured error of `system`, or with `discrete`, of the sections.
+
+        The band defaults to that of the design; for the sections it ends by half the Nyquist frequency.
+        """
+        low, high = self.band if band is None else checks.interval(band, "band")
+        if discrete:
+            if self.period is None:
+                raise InputError("there are no sections: pass period= to oustaloup", "discrete")
+            if band is None:
+                high = min(high, math.pi / (2 * self.period))
+            elif high >= math.pi / self.period:
+                raise InputError(f"got {high:g}: end below the Nyquist frequency {math.pi / self.period:.4g}", "band")
+
+        def misfit(omega: np.ndarray) -> np.ndarray:
+            if discrete and self.period:
+                from scipy.signal import freqz_sos
+
+                values = freqz_sos(self.sections, omega * self.period)[1]
+            else:
+                values = self.system(1j * omega)
+            with np.errstate(all="ignore"):
+                return np.log(values / self.exact(1j * omega))
+
+        logs = trace(misfit, np.geomspace(low, high, 4001)).logs[0]
+        decibels, degrees = 20 / math.log(10) * np.nanmax(np.abs(logs.real)), np.degrees(np.nanmax(np.abs(logs.imag)))
+        return BandError((low, high), float(decibels), float(degrees))
+
+    def _summary(self) -> list[tuple[str, BandError]]:
+        low, high = self.band
+        rows = [("continuous", self.error())]
+        if high > 200 * low:
+            rows.append(("a decade inside the edges", self.error((10 * low, high / 10))))
+        if self.sections is not None:
+            rows.append((f"{len(self.sections)} sections at period {self.period:g}", self.error(discrete=True)))
+        return rows
+
+    def __repr__(self) -> str:
+        lines = [f"Oustaloup approximation of {self.exact}, with {len(self.system.den[0][0]) - 1} poles"]
+        return "\n".join(lines + [f"  {name}: error up to {error}" for name, error in self._summary()])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><td>{name}</td><td>{error}</td></tr>" for name, error in self._summary())
+        return f"<table><tr><th>Oustaloup approximation</th><th>Largest error</th></tr>{rows}</table>"
+
+
+def oustaloup(
+    system: Any, band: tuple[float, float], *, order: int = 5, period: float | None = None, pade: int = 5
+) -> Approximation:
+    """Replace each fractional power of s by 2 `order` + 1 zeros and poles spread over `band` (radians per unit time).
+
+    Whole powers stay exact, and each delay becomes a Padé approximant of degree `pade`. With a sample `period`, the
+    result also holds second-order sections by Tustin's rule. Its `error()` is measured against the exact system.
+    """
+    import control
+
+    exact, band = as_transfer(system), checks.interval(band, "band")
+    order, pade = checks.whole(order, "order", 0, 15), checks.whole(pade, "pade", 1, 15)
+    if exact._numerator.blocks or exact._denominator.blocks:
+        raise InputError("it holds a state-space model: export the controller alone, written with fc.s", "system")
+    if not exact._numerator.terms:
+        raise InputError("it is zero, so there is nothing to approximate", "system")
+    # Powers are measured from the integrator's, so that a PID's terms are approximated as they were written.
+    fraction = round(exact._integrators % 1, 11) % 1
+    above, above_poles = _rational(exact._numerator.times(power=-fraction), band, order, pade)
+    below, below_poles = _rational(exact._denominator.times(power=-fraction), band, order, pade)
+    if not (np.isfinite(above).all() and np.isfinite(below).all()):
+        raise InputError(f"with order {order} the coefficients overflow: lower it, or narrow the band", "order")
+    zeros = np.concatenate([np.roots(above), *(v for key, v in below_poles.items() if key not in above_poles)])
+    poles = np.concatenate([np.roots(below), *(v for key, v in above_poles.items() if key not in below_poles)])
+    gain = above[0] / below[0]
+    rational = control.tf(gain * np.poly(zeros).real, np.poly(poles).real, inputs="u", outputs="y")
+    if period is None:
+        return Approximation(exact, band, rational, None, None)
+    period = checks.real(period, "period", above=0.0, below=math.pi / (2 * band[0]))
+    return Approximation(exact, band, rational, period, _sections(zeros, poles, gain, period))
+
+
+def _sections(zeros: np.ndarray, poles: np.ndarray, gain: float, period: float) -> np.ndarray:
+    from scipy.signal import bilinear_zpk, zpk2sos
+
+    if zeros.size > poles.size:
+        raise InputError("it is improper, so its sections would ring for ever: filter the derivative", "system")
+    # A section stores the product of its two poles' distances from z = 1, to about 1e-16.
+    slowest = np.sort(np.abs(poles[poles != 0]) * period)[:2]
+    if slowest.size == 2 and slowest.prod() < 1e-14:
+        warn("rounding moves the sections' slowest poles: raise the band's lower edge, or lengthen the period")
+    return zpk2sos(*bilinear_zpk(zeros, poles, gain, 1 / period))
+
+
+def _rational(
+    polynomial: QuasiPolynomial, band: tuple[float, float], order: int, pade: int
+) -> tuple[np.ndarray, dict[tuple, np.ndarray]]:
+    """The approximation's numerator, and the poles of each filter in its monic denominator."""
+    import control
+
+    filters: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}  # numerator and poles
+    terms = []
+    for term in polynomial.terms:
+        whole = math.trunc(round(term.power, 11))
+        fraction, used = round(term.power - whole, 11), set()
+        if fraction:
+            places = (np.arange(2 * order + 1) + 0.5 + np.array([[-fraction], [fraction]]) / 2) / (2 * order + 1)
+            zeros, poles = -band[0] * (band[1] / band[0]) ** places
+            filters["power", fraction] = band[1] ** fraction * np.poly(zeros), poles
+            used.add(("power", fraction))
+        if term.delay < 0:
+            raise InputError("it answers before its input: do not divide by a delay", "system")
+        if term.delay:
+            top, bottom = control.pade(term.delay, pade)
+            filters["delay", term.delay] = np.array(top) / bottom[0], np.roots(bottom)
+            used.add(("delay", term.delay))
+        terms.append((np.append(term.coefficient, np.zeros(whole)), used))
+    total = np.zeros(1)
+    for part, used in terms:
+        for key, (top, poles) in filters.items():
+            part = np.convolve(part, top if key in used else np.poly(poles).real)
+        total = np.polyadd(total, part)
+    return np.trim_zeros(total, "f"), {key: poles for key, (_, poles) in filters.items()}

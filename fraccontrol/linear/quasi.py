@@ -1,0 +1,171 @@
+"""Fractional quasi-polynomials: sums of c s^p exp(-d s), each term perhaps times determinants."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .determinant import TAYLOR_TERMS, Determinant
+from .series import Series, delay_key, merged, scaled_exp, total
+
+
+class Term(NamedTuple):
+    coefficient: float
+    power: float = 0.0
+    delay: float = 0.0
+    blocks: tuple[Determinant, ...] = ()
+
+
+class Asymptote(NamedTuple):
+    """sign * exp(log_size) * s^power. The zero function has sign 0 and an infinite power."""
+
+    sign: float
+    log_size: float
+    power: float
+
+
+class QuasiPolynomial:
+    """An immutable sum of terms. Powers of s are taken on the principal sheet."""
+
+    def __init__(self, terms: Iterable[Term], cancel: float = 4e-15) -> None:
+        groups: dict[tuple, list[Term]] = {}
+        for term in terms:
+            key = (delay_key(term.delay), -round(term.power, 11), tuple(sorted(map(id, term.blocks))))
+            groups.setdefault(key, []).append(term)
+        kept = []
+        for key in sorted(groups):
+            group = groups[key]
+            coefficient = sum(term.coefficient for term in group)
+            if not math.isfinite(coefficient):
+                raise InputError("a coefficient of the transfer function overflowed: rescale time or the signals")
+            if abs(coefficient) > cancel * sum(abs(term.coefficient) for term in group):
+                kept.append(Term(coefficient, group[0].power if key[1] else 0.0, *group[0][2:]))
+        self.terms = tuple(kept)
+
+    def __add__(self, other: "QuasiPolynomial") -> "QuasiPolynomial":
+        return QuasiPolynomial(self.terms + other.terms)
+
+    def __mul__(self, other: "QuasiPolynomial") -> "QuasiPolynomial":
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        return QuasiPolynomial(
+            Term(a.coefficient * b.coefficient, a.power + b.power, _added(a.delay, b.delay), a.blocks + b.blocks)
+            for a in self.terms
+            for b in other.terms
+        )
+
+    def times(self, coefficient: float = 1.0, power: float = 0.0, delay: float = 0.0) -> "QuasiPolynomial":
+        """The product with one term."""
+        return self if (coefficient, power, delay) == (1, 0, 0) else self * monomial(coefficient, power, delay)
+
+    @cached_property
+    def blocks(self) -> tuple[Determinant, ...]:
+        return tuple(dict.fromkeys(block for term in self.terms for block in term.blocks))
+
+    @cached_property
+    def longest_delay(self) -> float:
+        """A bound on how fast the phase of any term turns with frequency."""
+        return max((abs(t.delay) + sum(block.longest_delay for block in t.blocks) for t in self.terms), default=0.0)
+
+    @property
+    def far(self) -> float:
+        """A log s that stands for infinity. Elimination would underflow beyond 1e100."""
+        return 230.0 if self.blocks else 5000.0
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.array([term[:3] for term in self.terms], float).reshape(-1, 3).T
+
+    def log(self, s: np.ndarray, log_s: np.ndarray | None = None) -> np.ndarray:
+        """The complex logarithm at a flat array of non-zero points, so that no degree overflows."""
+        if not self.terms:
+            return np.full(s.shape, -np.inf + 0j)
+        coefficients, powers, delays = self._columns
+        logs = powers[:, None] * (complex_log(s) if log_s is None else log_s)
+        if self.longest_delay:
+            logs -= delays[:, None] * s
+        for block in self.blocks:
+            value = block.log(s)
+            for row, term in zip(logs, self.terms, strict=True):
+                for _ in range(term.blocks.count(block)):
+                    row += value
+        if len(self.terms) == 1:
+            return logs[0] + np.log(complex(coefficients[0]))
+        values, scale = scaled_exp(logs)
+        return complex_log(coefficients @ values) + scale
+
+    def series(self, log_s: np.ndarray) -> Series:
+        """The function split by delay, at the points exp(log_s)."""
+        if not self.terms:
+            return Series(np.zeros(1), np.zeros((1, log_s.size), complex), np.zeros(log_s.size))
+        expanded = {block: block.series(log_s) for block in self.blocks}
+        parts = []
+        for blocks in dict.fromkeys(term.blocks for term in self.terms):
+            coefficients, powers, delays = self._columns[:, [term.blocks == blocks for term in self.terms]]
+            values, scale = scaled_exp(powers[:, None] * log_s)
+            part = merged(delays, coefficients[:, None] * values, scale)
+            for block in blocks:
+                part = part.times(expanded[block])
+            parts.append(part)
+        return total(parts)
+
+    @cached_property
+    def origin(self) -> Asymptote:
+        """The leading behaviour as s tends to 0."""
+        leading = []
+        for term in self.terms:
+            sign, log_size, power = 1.0, 0.0, term.power
+            for block in term.blocks:
+                sign, log_size, power = sign * block.origin[0], log_size + block.origin[1], power + block.origin[2]
+            if sign:
+                leading.append((sign * term.coefficient, log_size, power, term.delay))
+        if not leading:
+            return Asymptote(0.0, 0.0, math.inf)
+        scale, lowest = max(entry[1] for entry in leading), min(entry[2] for entry in leading)
+        for count in (1, TAYLOR_TERMS):
+            expansion = (
+                Term(coefficient * math.exp(log_size - scale) * (-delay) ** k / math.factorial(k), power + k)
+                for coefficient, log_size, power, delay in leading
+                for k in range(count)
+            )
+            for last in QuasiPolynomial(expansion, cancel=1e-13).terms[-1:]:
+                if last.power < lowest + 1e-9 or (count > 1 and not self.blocks):
+                    size = math.log(abs(last.coefficient)) + scale
+                    return Asymptote(math.copysign(1, last.coefficient), size, last.power)
+        return self._measured_origin(lowest, scale + math.log(max(abs(entry[0]) for entry in leading)))
+
+    def _measured_origin(self, lowest: float, log_size: float) -> Asymptote:
+        """Leading terms of determinants cancelled: read the slope just above the rounding noise."""
+        points = np.logspace(-40, 2, 85) + 0j
+        logs = self.log(points)
+        index = min(int(np.argmax(logs.real - lowest * np.log(points.real) > log_size - 18)), points.size - 2)
+        power = round(float((logs[index + 1] - logs[index]).real / math.log(10**0.5)), 4)
+        size = logs[index].real - power * math.log(points[index].real)
+        return Asymptote(math.copysign(1, math.cos(logs[index].imag)), size, power)
+
+
+def monomial(coefficient: float = 1.0, power: float = 0.0, delay: float = 0.0) -> QuasiPolynomial:
+    return QuasiPolynomial([Term(coefficient, power, delay)])
+
+
+def product(factors: Iterable[QuasiPolynomial]) -> QuasiPolynomial:
+    return math.prod(factors, start=ONE)
+
+
+def complex_log(values: np.ndarray) -> np.ndarray:
+    """np.log, several times faster on complex numbers and silent at zero."""
+    result = np.empty(values.shape, complex)
+    with np.errstate(divide="ignore"):
+        result.real = np.log(np.abs(values))
+    result.imag = np.arctan2(values.imag, values.real)
+    return result
+
+
+def _added(first: float, second: float) -> float:
+    return 0.0 if abs(first + second) <= 1e-13 * abs(first) else first + second
+
+
+ONE = monomial()

@@ -1,0 +1,199 @@
+"""Count the roots of a quasi-polynomial to the right of a vertical line, by the argument principle.
+
+Write F = D_0(s) + sum_k D_k(s) exp(-s d_k). Above some frequency F/D_0 cannot circle the origin. So the phase of F is
+followed up to there, and only that of the delay-free D_0 beyond.
+"""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SolverError
+from .grid import FREQUENCIES, Trace, following, lowest_trusted, trace, wrapped
+from .quasi import QuasiPolynomial, complex_log
+from .series import Series
+
+_MOST_TURNS = 50_000  # of the longest delay's phase
+_TOUCHING = 1 - 1e-9
+
+
+class RootCount(NamedTuple):
+    """`right` is infinite for a chain that lies right of the line or closes in on it, or for thousands of roots."""
+
+    right: float
+    on_axis: bool  # away from the origin
+    at_origin: bool
+
+    @property
+    def stable(self) -> bool:
+        return not (self.right or self.on_axis or self.at_origin)
+
+
+def count_roots(polynomial: QuasiPolynomial, shift: float = 0.0, *, coarse: bool = False) -> RootCount:
+    """The roots with Re s > shift >= 0 on the principal sheet. With `coarse`, only whether `right` is 0 is reliable."""
+    at_origin = not shift and polynomial.origin.power > 1e-9
+    right, singular = _winding(polynomial, shift, coarse)
+    if not singular.size:
+        return RootCount(right, False, at_origin)
+    if coarse:
+        return RootCount(0, True, at_origin)
+    for step in (1e-7, 1e-5, 1e-3):  # multiple roots blur over a wider strip
+        right, again = _winding(polynomial, shift + step * max(singular[-1], shift), coarse)
+        if not again.size:
+            return RootCount(right, True, at_origin)
+    raise SolverError(f"rounding hides the roots near frequency {singular[0]:.4g}: write the system in factors")
+
+
+def growth_rate(factors: Iterable[QuasiPolynomial], resolution: float, most: float) -> float:
+    """A bound on the real parts of all roots, good to `resolution`: 0 below that, and infinite past `most`."""
+    rate = 0.0
+    for factor in factors:
+        low, high = rate, max(rate, resolution)
+        while not count_roots(factor, high, coarse=True).stable:
+            if high > most:
+                return math.inf
+            low, high = high, 4 * high
+        if high == max(rate, resolution):
+            continue
+        while high - low > resolution:
+            middle = (low + high) / 2
+            low, high = (low, middle) if count_roots(factor, middle, coarse=True).stable else (middle, high)
+        rate = high
+    return rate
+
+
+def _winding(polynomial: QuasiPolynomial, shift: float, coarse: bool) -> tuple[float, np.ndarray]:
+    """The count, and the frequencies of roots on the line, which void it."""
+
+    def whole(omega: np.ndarray) -> np.ndarray:
+        return polynomial.log(shift + 1j * omega)
+
+    omega = FREQUENCIES if shift else FREQUENCIES[lowest_trusted([polynomial]) <= FREQUENCIES]
+    if not polynomial.longest_delay:
+        low = high = trace(whole, omega)
+        turn, singular = _turn(low), low.singular
+    else:
+        tail = _tail(polynomial, shift, omega, coarse)
+        if tail is None:
+            return math.inf, np.empty(0)
+        high, offset = tail
+        top = high.omega[0]
+        low = trace(whole, following(polynomial.longest_delay, np.append(omega[omega < 0.99 * top], top)))
+        turn, singular = _turn(low) - offset + _turn(high), np.append(low.singular, high.singular)
+    # Along the small and the large arc the function behaves as a power of s, which its slope reveals.
+    powers = _slope(high, -1) - _slope(low, 1)
+    if not math.isfinite(powers + turn):
+        return 0, np.append(singular, low.omega[np.argmin(low.logs[0].real)])
+    count = round(powers / 2 - turn / math.pi)
+    if count < 0 and not singular.size:
+        raise SolverError("rounding spoiled the count of roots: rescale the system, or write it in factors")
+    return count, singular
+
+
+def _turn(path: Trace) -> float:
+    return float(wrapped(np.diff(path.logs[0].imag)).sum())
+
+
+def _slope(path: Trace, end: int) -> float:
+    rise = float(path.logs[0, end].real) - float(path.logs[0, end - 1].real)
+    return rise / math.log(path.omega[end] / path.omega[end - 1])
+
+
+def _tail(polynomial: QuasiPolynomial, shift: float, omega: np.ndarray, coarse: bool) -> tuple[Trace, float] | None:
+    """D_0 from where it dominates, and the phase of F/D_0 there. None for a chain of roots."""
+    first = polynomial.series(np.append(complex_log(shift + 1j * omega), polynomial.far)).trimmed()
+    lead = first.delays[0]
+
+    def undelayed(series: Series) -> np.ndarray:
+        return complex_log(series.values[np.argmin(np.abs(series.delays - lead))]) + series.scale
+
+    def split(omega: np.ndarray) -> Series:
+        return polynomial.series(complex_log(shift + 1j * omega))
+
+    def relative(series: Series) -> tuple[np.ndarray, np.ndarray]:
+        series = series.trimmed()
+        lags = series.delays - series.delays[0]
+        with np.errstate(all="ignore"):
+            return lags[1:], (series.values / series.values[0] * np.exp(-shift * lags)[:, None])[1:]
+
+    lags, ratios = relative(first)
+    far = ratios[:, -1]
+    if not np.isfinite(far).all():
+        return None
+    lasting = np.abs(far) > 1e-12
+    if _may_circle(lags[lasting], far[lasting, None], _TOUCHING)[0]:
+        if _multiples(lags[lasting]) is None and _related(lags[lasting]):
+            raise SolverError(
+                "cannot decide the stability of this neutral system: round its delays to multiples of one step"
+            )
+        return None
+
+    longest = polynomial.longest_delay
+    unsafe = _may_circle(lags, ratios[:, :-1], _TOUCHING)
+    if (multiples := _multiples(lags)) is not None and multiples.size:
+        # Each turn of the delay within a band where it dominates leaves a root on the right.
+        widths = np.diff(omega)[unsafe[1:] & unsafe[:-1]] * lags[0] / multiples[0] / (2 * math.pi)
+        if widths.size and widths.max() > (20 if coarse else _MOST_TURNS / 10 / multiples[-1]):
+            return None
+    start = min(max(_after(unsafe), int(np.searchsorted(omega, 1 / longest)), 2), omega.size - 2)
+    path = trace(lambda omega: undelayed(split(omega)), omega[start:], undelayed(first)[start:-1])
+    lags, ratios = (lags, ratios[:, start:-1]) if path.omega.size == omega.size - start else relative(split(path.omega))
+    for level in (0.9, 0.99, _TOUCHING):  # a level below 1 leaves room for a peak between two samples
+        start = min(_after(_may_circle(lags, ratios, level)), path.omega.size - 2)
+        turns = path.omega[start] * longest / (2 * math.pi)
+        if turns < 100:
+            break
+    if turns > _MOST_TURNS:
+        raise SolverError(
+            f"the delayed terms matter up to frequency {path.omega[start]:.3g}, too far to follow: "
+            "lower the gain at high frequency, or leave out dynamics that are far faster than the delay"
+        )
+    top = path.omega[start]
+    terms = ratios[:, start] * np.exp(-1j * top * lags)
+    offset = float(np.angle(1 + terms.sum()))
+    if np.abs(terms).sum() >= 1:  # the phase may have left its principal range: fade the delayed terms in
+        fading = np.append(np.geomspace(40 / lags[0], 1e-9 / lags[-1], 2000), 0.0)
+        offset = float(np.unwrap(np.angle(1 + np.exp(-np.outer(fading, lags)) @ terms))[-1])
+    return Trace(path.omega[start:], path.logs[:, start:], path.singular[path.singular >= top]), offset - top * lead
+
+
+def _after(marks: np.ndarray) -> int:
+    """The index that follows the last mark."""
+    return int(np.flatnonzero(marks)[-1]) + 1 if marks.any() else 0
+
+
+def _may_circle(lags: np.ndarray, ratios: np.ndarray, level: float) -> np.ndarray:
+    """Per column, whether 1 + sum_k ratios[k] exp(-z lags[k]) can come near 0 for some Re z >= 0."""
+    doubtful = ~(np.abs(ratios).sum(axis=0) < level)
+    if len(lags) < 2 or not doubtful.any() or (multiples := _multiples(lags)) is None:
+        return doubtful
+    # With commensurate delays it is a polynomial, and the Schur-Cohn recursion tells whether a root is in the disc.
+    rows = np.zeros((multiples[-1] + 1, int(doubtful.sum())), complex)
+    inside = np.zeros(rows.shape[1], bool)
+    with np.errstate(all="ignore"):
+        rows[0], rows[multiples] = 1, ratios[:, doubtful] / level ** (multiples / multiples[0])[:, None]
+        while len(rows) > 1:
+            reflection = rows[-1] / rows[0].conj()
+            inside |= ~(np.abs(reflection) < 1)
+            rows = (rows - reflection * rows[::-1].conj())[:-1]
+    doubtful[doubtful] = inside
+    return doubtful
+
+
+def _multiples(lags: np.ndarray) -> np.ndarray | None:
+    """The delays as whole multiples of one step, if a few hundred steps suffice."""
+    if len(lags) < 2:
+        return np.ones(len(lags), int)
+    steps = math.lcm(*(Fraction(lag / lags[-1]).limit_denominator(400).denominator for lag in lags))
+    if steps > 400:
+        return None
+    multiples = lags / lags[-1] * steps
+    return np.rint(multiples).astype(int) if np.allclose(multiples, np.rint(multiples), rtol=1e-10, atol=0) else None
+
+
+def _related(lags: np.ndarray) -> bool:
+    """Whether one delay is the sum of two, so that their phases cannot be set independently."""
+    return bool(np.isclose(np.add.outer(lags, lags)[..., None], lags, rtol=1e-10, atol=0).any())

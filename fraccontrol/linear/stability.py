@@ -1,0 +1,91 @@
+"""The stability test, which counts fractional powers and delays exactly."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from .quasi import QuasiPolynomial
+from .roots import count_roots
+from .transfer import TransferFunction, as_transfer
+
+
+def is_stable(system: Any) -> bool:
+    """Whether the system is proper and its denominator has no root with Re s >= 0 on the principal sheet.
+
+    Pass the closed loop, `feedback(loop)`. Roots on the imaginary axis, and chains of roots that close in on it, are
+    not stable. Nor is a root that the numerator cancels; a warning then names it.
+    """
+    system = as_transfer(system)
+    if not has_stable_roots(system):
+        root = _hidden_root(system)
+        if root is not None:
+            place = f"{root.real:.4g}" + (f" ± {abs(root.imag):.4g}j" if abs(root.imag) > 1e-6 * abs(root) else "")
+            warn(
+                f"the root at s = {place} is cancelled by the numerator: the output hides it, but the mode does not "
+                "decay, so the system counts as not stable. If it is only an artefact of the algebra, cancel it by hand"
+            )
+        return False
+    if reason := why_improper(system):
+        warn(f"the system has no unstable root but counts as not stable, because {reason}")
+    return not reason
+
+
+def has_stable_roots(system: TransferFunction, *, origin_allowed: bool = False) -> bool:
+    """The test of the denominator alone, with no diagnosis and no warning: the call for a tuner."""
+    if system._integrators > 1e-9 and not origin_allowed:
+        return False
+    counts = (count_roots(factor, coarse=True) for factor in system._factors)
+    return all(not (count.right or count.on_axis) and (origin_allowed or not count.at_origin) for count in counts)
+
+
+def why_improper(system: TransferFunction) -> str:
+    """Why a step has no finite causal response, with the remedy. Empty when it has one."""
+    if not system._numerator.terms:
+        return ""
+    far = min(system._numerator.far, system._denominator.far)
+    points = np.array([0.5j, 1.0 + 0.5j, far / 2, far])
+    above, below = system._numerator.series(points).trimmed(), system._denominator.series(points).trimmed()
+    if above.values.any() and above.delays[0] < below.delays[0] * (1 - 1e-12):
+        return f"it answers {below.delays[0] - above.delays[0]:g} before its input: do not divide by a delay"
+    with np.errstate(all="ignore"):
+        lead = np.log(np.abs(below.values[0])) + below.scale
+        gain, echo = (np.log(np.abs(part.values).sum(axis=0)) + part.scale - lead for part in (above, below))
+        if not echo[3] - echo[2] < 0.5:
+            return "a delayed term has the highest power of s (advanced type): filter the derivative in the loop"
+        if gain[3] - gain[2] > 0.5:
+            return "its gain grows without bound at high frequency (it is improper): filter the derivative"
+    return ""
+
+
+def _hidden_root(system: TransferFunction) -> complex | None:
+    """An unstable root of the denominator at which the system stays finite, if a search finds one."""
+    at_origin = system._integrators > 1e-9 or any(factor.origin.power > 1e-9 for factor in system._factors)
+    if at_origin and math.isfinite(system.dcgain()):
+        return 0j
+    for factor in system._factors:
+        roots = _some_right_roots(factor)
+        near, apart = (np.abs(system._values(roots * (1 + step))) for step in (1e-6, 1e-5))
+        if (hidden := roots[near < 1.5 * apart]).size:
+            root = hidden[np.argmax(hidden.real)]
+            return complex(root.real if root.real > 1e-7 * abs(root) else 0.0, root.imag)
+    return None
+
+
+def _some_right_roots(polynomial: QuasiPolynomial) -> np.ndarray:
+    """Newton's method in log s from seeds across the first quadrant."""
+    places = np.add.outer(np.linspace(-14, 14, 29), [0.1j, 0.9j, 1.5j]).ravel()
+    found = [np.empty(0, complex)]
+    with np.errstate(all="ignore"):
+        for _ in range(50):
+            here, beside = polynomial.log(np.exp(np.concatenate((places, places + 1e-8)))).reshape(2, -1)
+            steps = np.where(np.isneginf(here.real), 0, 1e-8 / np.expm1(beside - here))
+            places = places - steps / np.maximum(1, 2 * np.abs(steps))
+            done = np.abs(steps) < 3e-9
+            found.append(places[done])
+            places = places[~done & (np.abs(places.imag) < 2) & (np.abs(places.real) < 18)]
+            if not places.size:
+                break
+    roots = np.concatenate(found)
+    return np.exp(roots[np.abs(roots.imag) < np.pi / 2 + 1e-7])

@@ -1,0 +1,233 @@
+"""Transfer functions that are exact in fractional powers of s and in delays."""
+
+import math
+import numbers
+import sys
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, quoted
+from . import checks, typeset
+from .quasi import ONE, Asymptote, QuasiPolynomial, Term, complex_log, monomial, product
+
+
+def _operator(method: Callable[[Any, Any], "TransferFunction"]) -> Callable[[Any, Any], "TransferFunction"]:
+    def converting(self: "TransferFunction", other: Any) -> "TransferFunction":
+        return method(self, as_transfer(other, "operand")) if is_system(other) else NotImplemented
+
+    return converting
+
+
+class TransferFunction:
+    """A ratio of sums of c s^p exp(-d s), with one input and one output.
+
+    Build one from `s`, `delay` and numbers with + - * / ** and `feedback`. `TransferFunction(system)` converts a
+    number or a continuous python-control system. Calling it evaluates it at complex points, on the principal sheet.
+    A product never cancels a pole against a zero, so `is_stable` still sees the hidden mode.
+    """
+
+    __array_ufunc__ = None  # so that NumPy scalars defer to the operators below
+    _numerator: QuasiPolynomial
+    _integrators: float  # the denominator is s^_integrators times the product of _factors
+    _factors: tuple[QuasiPolynomial, ...]
+
+    def __init__(self, system: Any) -> None:
+        vars(self).update(vars(as_transfer(system)))
+
+    @classmethod
+    def _of(
+        cls, numerator: QuasiPolynomial, factors: Iterable[QuasiPolynomial] = (), integrators: float = 0.0
+    ) -> "TransferFunction":
+        """The normal form: each factor starts at power 0 and delay 0, and none is a constant."""
+        kept = []
+        for factor in factors:
+            if not factor.terms:
+                raise InputError("the denominator is zero for every s: check the divisor, or the sign of the feedback")
+            power, lag = min(term.power for term in factor.terms), factor.terms[0].delay
+            factor = factor.times(1.0, -power, -lag)
+            constant = len(factor.terms) == 1 and not factor.blocks
+            numerator = numerator.times(1 / factor.terms[0].coefficient if constant else 1.0, 0.0, -lag)
+            integrators += power
+            kept += [] if constant else [factor]
+        self = object.__new__(cls)
+        self._numerator, self._factors, self._integrators = numerator, tuple(kept), integrators
+        return self
+
+    @cached_property
+    def _denominator(self) -> QuasiPolynomial:
+        return product(self._factors).times(power=self._integrators)
+
+    @cached_property
+    def _origin(self) -> Asymptote:
+        sign, log_size, power = self._numerator.origin
+        for factor in self._factors:
+            sign, log_size, power = sign * factor.origin[0], log_size - factor.origin[1], power - factor.origin[2]
+        return Asymptote(sign, log_size, round(power - self._integrators, 9))
+
+    @property
+    def _longest_delay(self) -> float:
+        return max(self._numerator.longest_delay, sum(factor.longest_delay for factor in self._factors))
+
+    def _logs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the numerator and the denominator at a flat array of non-zero points."""
+        log_s = complex_log(points)
+        below = sum((factor.log(points, log_s) for factor in self._factors), self._integrators * log_s)
+        return self._numerator.log(points, log_s), below
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        above, below = self._logs(points)
+        with np.errstate(all="ignore"):
+            return np.exp(above - below)
+
+    def __call__(self, points: Any) -> Any:
+        """The value at a complex number or an array of them. At 0 it is the limit from the right."""
+        array = np.asarray(points)
+        if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+            raise InputError(f"got {quoted(points)}: give finite complex numbers", "points")
+        flat = array.astype(complex).ravel()
+        values = self._values(np.where(flat == 0, 1, flat))
+        if not flat.all():
+            values[flat == 0] = self.dcgain()
+        return values.reshape(array.shape)[()]
+
+    def dcgain(self) -> float:
+        """The limit as s tends to 0 from the right: infinite for an integrating system."""
+        sign, log_size, power = self._origin
+        if power > 0:
+            return 0.0
+        return sign * (math.inf if power < 0 else math.exp(log_size))
+
+    def _cofactors(self, other: "TransferFunction") -> tuple[list[QuasiPolynomial], list[QuasiPolynomial]]:
+        """What each denominator lacks of their least common multiple."""
+        mine, theirs = list(self._factors), []
+        for factor in other._factors:
+            twin = next((candidate for candidate in mine if candidate.terms == factor.terms), None)
+            if twin is None:
+                theirs.append(factor)
+            else:
+                mine.remove(twin)
+        excess = other._integrators - self._integrators
+        if abs(excess) > 1e-11:
+            (theirs if excess > 0 else mine).append(monomial(power=abs(excess)))
+        return theirs, mine
+
+    def _plus(self, other: "TransferFunction") -> "TransferFunction":
+        for_self, for_other = self._cofactors(other)
+        numerator = self._numerator * product(for_self) + other._numerator * product(for_other)
+        return self._of(numerator, [*self._factors, *for_self], self._integrators)
+
+    def _times(self, other: "TransferFunction") -> "TransferFunction":
+        integrators = self._integrators + other._integrators
+        return self._of(self._numerator * other._numerator, self._factors + other._factors, integrators)
+
+    def _over(self, other: "TransferFunction") -> "TransferFunction":
+        # Shared denominators drop out, so that L/(1 + L) is feedback(L).
+        for_self, for_other = self._cofactors(other)
+        return self._of(self._numerator * product(for_self), [*for_other, other._numerator])
+
+    __add__ = __radd__ = _operator(_plus)
+    __mul__ = __rmul__ = _operator(_times)
+    __truediv__ = _operator(_over)
+    __rtruediv__ = _operator(lambda self, other: other._over(self))
+    __sub__ = _operator(lambda self, other: self._plus(-other))
+    __rsub__ = _operator(lambda self, other: other._plus(-self))
+
+    def __neg__(self) -> "TransferFunction":
+        return self._of(self._numerator.times(-1.0), self._factors, self._integrators)
+
+    def __pos__(self) -> "TransferFunction":
+        return self
+
+    def __pow__(self, exponent: float) -> "TransferFunction":
+        exponent = checks.real(exponent, "exponent", above=-1000, below=1000)
+        if len(self._numerator.terms) == 1 and not self._factors and not self._numerator.blocks:
+            coefficient, power, lag, _ = self._numerator.terms[0]
+            if coefficient > 0 or exponent.is_integer():
+                power = (power - self._integrators) * exponent
+                with np.errstate(over="ignore"):
+                    size = float(np.float64(coefficient) ** exponent)
+                return self._of(monomial(size, max(power, 0.0), lag * exponent), (), max(-power, 0.0))
+        if not exponent.is_integer():
+            raise InputError(
+                f"({self}) ** {exponent:g} is not a ratio of sums of powers of s: "
+                "raise only a single positive term, such as 2*s, to a fractional power",
+                "exponent",
+            )
+        one = self._of(ONE)
+        return math.prod([self if exponent > 0 else one._over(self)] * abs(int(exponent)), start=one)
+
+    def __xor__(self, _: Any) -> "TransferFunction":
+        raise InputError("^ is not a power in Python: write s**0.5")
+
+    def _typeset(self, latex: bool) -> str:
+        origin = [monomial(power=self._integrators)] if self._integrators else []
+        return typeset.ratio(self._numerator, [*origin, *self._factors], latex)
+
+    def __str__(self) -> str:
+        return self._typeset(latex=False)
+
+    def __repr__(self) -> str:
+        return f"<TransferFunction {self}>"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self._typeset(latex=True)}$$"
+
+
+def is_system(value: Any) -> bool:
+    """Whether `value` is a number, a TransferFunction or a python-control system."""
+    if isinstance(value, TransferFunction | numbers.Number) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        return True
+    control = sys.modules.get("control")  # whoever holds one of its systems has imported it
+    return control is not None and isinstance(value, control.InputOutputSystem)
+
+
+def as_transfer(system: Any, key: str = "system") -> TransferFunction:
+    """A number, a TransferFunction or a continuous SISO python-control system as a TransferFunction."""
+    if isinstance(system, TransferFunction):
+        return system
+    if not is_system(system):
+        raise InputError(f"got {quoted(system)}: give an expression in fc.s, a number or a python-control system", key)
+    if isinstance(system, numbers.Number | np.ndarray):
+        return TransferFunction._of(monomial(checks.real(system, key)))
+    import control
+
+    if not isinstance(system, control.TransferFunction | control.StateSpace):
+        raise InputError(f"a {type(system).__name__} has no transfer function: give a control.tf or control.ss", key)
+    if not system.issiso():
+        size = f"{system.ninputs} inputs and {system.noutputs} outputs"
+        raise InputError(f"the system has {size}: pick one of each, as in system[0, 0]", key)
+    if system.isdtime(strict=True):
+        raise InputError(f"the system is discrete (dt = {system.dt}): give a continuous one", key)
+    if isinstance(system, control.TransferFunction):
+        above, below = (
+            QuasiPolynomial(Term(value, float(k)) for k, value in enumerate(checks.vector(row, key)[::-1].tolist()))
+            for row in (system.num[0][0], system.den[0][0])
+        )
+        return TransferFunction._of(above, [below])
+    if not system.nstates:
+        return as_transfer(system.D[0, 0], key)
+    from .statespace import from_state_space
+
+    return from_state_space([0.0], system.A, system.B, system.C, system.D)
+
+
+s = TransferFunction._of(monomial(power=1.0))
+"""The Laplace variable. `s**0.5` is a half derivative."""
+
+
+def delay(time: float) -> TransferFunction:
+    """The pure delay exp(-time s)."""
+    return TransferFunction._of(monomial(delay=checks.real(time, "time", least=0.0)))
+
+
+def feedback(forward: Any, backward: Any = 1.0, *, sign: int = -1) -> TransferFunction:
+    """The closed loop forward/(1 - sign forward backward). Either path may hold delays."""
+    forward, backward = as_transfer(forward, "forward"), as_transfer(backward, "backward")
+    if checks.real(sign, "sign") not in (-1, 1):
+        raise InputError(f"got {quoted(sign)}: give -1 for negative feedback or 1 for positive", "sign")
+    around = (forward._numerator * backward._numerator).times(-float(sign))
+    characteristic = forward._denominator * backward._denominator + around
+    return TransferFunction._of(forward._numerator * backward._denominator, [characteristic])
