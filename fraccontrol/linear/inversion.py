@@ -3,6 +3,7 @@
 A smooth window splits the Bromwich line in two. The low band is summed by FFT. In the high band the transform is
 expanded as sum_k G_k(s) exp(-s d_k) with delay-free G_k. Each of those terms matters only close to t = d_k, and its
 integral is turned onto a ray along which it decays exponentially. The cut rises until no pole disturbs the rays.
+When that would be costly and the fast modes die out early, only the start is done so, on a shorter horizon.
 """
 
 import heapq
@@ -23,6 +24,8 @@ _NEAREST = 1e-12
 _TABLE_START = math.log(_NEAREST) - 1
 _STENCIL = np.arange(-3, 5)
 _LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True))
+_LAYER = 16  # the ratio of the horizons of two layers
+_LAYER_CUT = 4096  # times the horizon
 _MOST_ECHOES = 4000
 _MOST_POINTS = 1 << 20
 _PAIRS_AT_ONCE = 1 << 17
@@ -48,6 +51,8 @@ class Inverse:
     of its error, relative to the response's size. At a jump the value is the limit from the right.
     """
 
+    kinks: np.ndarray  # the delays at which the high band matters
+
     def __init__(
         self,
         system: TransferFunction,
@@ -69,11 +74,46 @@ class Inverse:
         self._growth, self._rule = growth, _rule(accuracy.sparse)
         if system._denominator.blocks:
             self.cut = self._beyond_the_echoes(highest)
-        while (doubt := self._split(accuracy.tolerance)) > accuracy.tolerance and 2 * self.cut <= highest:
-            self.cut *= 2
-        self.doubt = doubt
+        self._early: Inverse | None = None
+        layered = not growth and horizon > 4 * _LAYER * system._longest_delay
+        if not (layered and self._raise_cut(accuracy.tolerance, _LAYER_CUT / horizon)):
+            early = Inverse(system, horizon / _LAYER, 0.0, accuracy, integrals, least_cut) if layered else None
+            if early is not None and self._add_layer(early, accuracy):
+                return
+            if not self._raise_cut(accuracy.tolerance, highest):
+                self.cut /= 2
         self._tabulate_high_band()
         self._tabulate_low_band(period)
+
+    def _raise_cut(self, tolerance: float, highest: float) -> bool:
+        """Double the cut until the high band is sound. On failure it ends at the first value above `highest`."""
+        while self.cut <= highest:
+            self.doubt = self._split(tolerance)
+            if self.doubt <= tolerance:
+                return True
+            self.cut *= 2
+        return False
+
+    def _add_layer(self, early: "Inverse", accuracy: Accuracy) -> bool:
+        """Leave the start to `early` and the rest to the low band alone, if the two agree where they meet."""
+        untried, self.cut = self.cut, _LAYER_CUT / self._horizon
+        self._tabulate_low_band(accuracy.periods * self._horizon)
+        times = np.append(np.geomspace(early._horizon / 2, early._horizon, 1000), early.kinks)
+        times = times[(times >= early._horizon / 2) & (times <= early._horizon)]
+        misfit = float(np.abs(early(times) - self._low_band(times)).max() / max(self._size, early._size))
+        if not max(misfit, early.doubt) <= 3 * accuracy.tolerance:
+            self.cut = untried
+            return False
+        self._early, self.kinks, self.doubt = early, early.kinks, max(misfit, early.doubt)
+        return True
+
+    def sample_times(self) -> np.ndarray:
+        """Unsorted times that resolve the low band everywhere, and the high band after the first kinks."""
+        even = np.linspace(0.0, self._horizon, int(3 * self.cut * self._horizon) + 2)
+        if self._early is not None:
+            return np.append(self._early.sample_times(), even)
+        offsets = np.append([-1e-7, 0.0], np.geomspace(1e-7, _REACH, 120)) / self.cut
+        return np.append(even, np.add.outer(np.append(0.0, self.kinks[:200]), offsets))
 
     def _beyond_the_echoes(self, highest: float) -> float:
         """A first cut at which the delayed terms have faded. It saves trials, which are dear with determinants."""
@@ -143,7 +183,11 @@ class Inverse:
     def __call__(self, times: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """The response at a flat array of times. Times within `slack` of a kink count as on it."""
         inside = np.clip(times, 0.0, self._horizon)
-        values = _interpolated(self._low, inside / self._step + 4) * np.exp(self._line * inside)
+        values = self._low_band(inside)
+        if self._early is not None:
+            soon = times <= self._early._horizon
+            values[soon] = self._early(times[soon], slack)
+            return values
         first = np.searchsorted(self.kinks, inside - _REACH / self.cut)
         counts = np.searchsorted(self.kinks, inside + _REACH / self.cut) - first
         chunk = max(1, _PAIRS_AT_ONCE // max(1, counts.max(initial=0)))
@@ -159,6 +203,9 @@ class Inverse:
             values[times <= slack] = self._rows[0, -1].real
         values[times < -slack] = 0.0
         return values
+
+    def _low_band(self, times: np.ndarray) -> np.ndarray:
+        return _interpolated(self._low, times / self._step + 4) * np.exp(self._line * times)
 
     def _near(self, kink: np.ndarray, since: np.ndarray, slack: float) -> np.ndarray:
         distance = np.clip(np.abs(since) * self.cut, _NEAREST, _REACH)

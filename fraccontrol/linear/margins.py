@@ -98,10 +98,9 @@ def _search(loop: TransferFunction, coarse: bool) -> _Points:
     found.append(_scan(loop, following(lag, omega[omega <= top]), coarse))
     if lag:
         found += _scan_tail(loop, _margins(_joined(found)), omega[omega <= top][-1], coarse)
-    else:
-        limit = loop._values(1j * omega[-1:])
-        if abs(limit[0]) < 1e50:
-            found.append(_Points(np.array([_NEAREST]), np.array([math.inf]), limit))
+    limit = loop._values(1j * omega[-1:])
+    if abs(limit[0]) < (1e-12 if lag else 1e50):
+        found.append(_Points(np.array([_NEAREST]), np.array([math.inf]), limit))
     return _joined(found)
 
 
@@ -125,6 +124,13 @@ def _scan_tail(loop: TransferFunction, known: Margins, start: float, coarse: boo
         return []
     needed, most = grid[min(matters[-1] + 1, grid.size - 1)], (60 if coarse else 1500) / lag
     found = []
+    if bounds[-1] > 1 + 1e-6:
+        # At a crossover this far out, the last digits of the delay decide the phase: no margin is left.
+        outer = np.geomspace(grid[-1], FREQUENCIES[-1], 200)
+        levels = np.log(np.clip(bound(outer), 1e-300, 1e300))
+        for index in _sign_changes(levels)[0, :1]:
+            place = outer[index] * (outer[1] / outer[0]) ** (levels[index] / (levels[index] - levels[index + 1]))
+            found.append(_Points(np.array([_GAIN, _PHASE, _NEAREST]), np.full(3, place), np.full(3, -1 + 0j)))
     if needed > start:
         found.append(_scan(loop, following(lag, np.array([0.9 * start, min(needed, most)])), coarse))
     if needed <= most:

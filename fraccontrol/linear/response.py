@@ -71,7 +71,10 @@ def forced_response(system: Any, times: Any, inputs: Any) -> Any:
     jumps = np.append(inputs[0], np.where(sudden, rises, 0.0))
     slopes = np.where(sudden, 0.0, rises / np.where(sudden, 1.0, gaps))
     corners = np.diff(slopes, prepend=0.0, append=0.0)
-    even = np.abs(elapsed - np.linspace(0, elapsed[-1], times.size)).max() <= 4 * slack and not sudden.any()
+    even = (
+        np.abs(elapsed - np.linspace(0, elapsed[-1], times.size)).max() <= 4 * slack + 1e-12 * elapsed[-1]
+        and not sudden.any()
+    )
 
     def superposed(signal: Signal, sizes: np.ndarray) -> np.ndarray:
         starts = np.flatnonzero(sizes)
@@ -233,11 +236,7 @@ def _settling_horizon(system: TransferFunction, final: float, band: float) -> fl
 
 
 def _sample_times(signal: Signal, horizon: float) -> np.ndarray:
-    """Times that resolve the low band everywhere, and the high band after the first kinks."""
-    cut, kinks = signal.inverse.cut, np.append(0.0, signal.inverse.kinks[:200]) + signal.dead_time
-    after = np.add.outer(kinks, np.append([-1e-7, 0.0], np.geomspace(1e-7, 36, 120)) / cut).ravel()
-    even = np.linspace(signal.dead_time, horizon, int(3 * cut * horizon) + 2)
-    times = np.unique(np.concatenate(([0.0, horizon], even, after)))
+    times = np.unique(np.append([0.0, horizon], signal.inverse.sample_times() + signal.dead_time))
     return times[(times >= 0) & (times <= horizon)]
 
 

@@ -69,6 +69,11 @@ def test_degenerate_loops():
     assert fc.stability_margins(2 / (s - 1))[::3] == pytest.approx((0.5, 0))
 
 
+def test_extreme_delays():
+    assert fc.stability_margins(1e-12 * delay(1e-9) / s).sm == pytest.approx(1)
+    assert fc.stability_margins(delay(1e12) / s) == pytest.approx((1, 0, 0, 1, 1, 1))
+
+
 def test_delay_margin_edges():
     assert fc.delay_margin(0.5 / (s + 1)) == math.inf
     assert fc.delay_margin(2 * (s + 1) / (s + 3)) == 0

@@ -98,9 +98,18 @@ def test_rational_systems(above, below, horizon):
 
 
 def test_long_horizon_with_delay():
-    times = [0.75, 1.25, 9999.0]
-    expected = [echo_sum(time, 0, 1, 1, 0.5) for time in times[:2]] + [1]
+    times = [0.75, 1.25, 9999.0, 1e7]
+    expected = [echo_sum(time, 0, 1, 1, 0.5) for time in times[:2]] + [1, 1]
     assert_close(fc.step_response(feedback(delay(0.5) / s), times).outputs, expected)
+
+
+@pytest.mark.parametrize(("damping", "horizon"), [(0.5, 1e8), (1e-3, 1e6), (1e-5, 2e4)])
+def test_an_oscillation_on_top_of_a_slow_tail(damping, horizon):
+    from scipy.special import erfcx
+
+    times, root = np.geomspace(0.01, horizon, 300), complex(-damping, math.sqrt(1 - damping**2))
+    expected = 2 - erfcx(np.sqrt(times)) + (np.exp(root * times) / root).imag / root.imag
+    assert_close(fc.step_response(1 / (s**2 + 2 * damping * s + 1) + 1 / (s**0.5 + 1), times).outputs, expected)
 
 
 @pytest.mark.parametrize(
