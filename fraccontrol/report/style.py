@@ -30,6 +30,7 @@ def literal(text: str) -> str:
 
 def panels(count: int, ax: Any = None, columns: int = 3, size: tuple[float, float] = (4.0, 2.7)) -> tuple[Any, list]:
     """A figure and `count` styled axes: the caller's `ax` (one axis, or one per panel) or a new grid."""
+    figure: Any
     if ax is None:
         import matplotlib.pyplot as plt
 

@@ -1,0 +1,27 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+
+.PHONY: demo test lint benchmarks
+
+demo: $(VENV)/installed-product
+	$(BIN)/fraccontrol compare indonesia -c none -c fopid \
+		--signal H --signal infectious --signal distancing --signal doses --plot demo.png
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/installed-benchmarks
+	$(BIN)/python benchmarks/all.py
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(filter product,$*),,[$*])"
+	touch $@

@@ -1,0 +1,51 @@
+"""fraccontrol list, and fraccontrol new"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+from . import options as shared
+
+
+def _first_line(path: Path) -> str:
+    return path.read_text(encoding="utf-8").partition("\n")[0].strip('#" ')
+
+
+def list_library(as_json: shared.AsJson = False) -> None:
+    """List the built-in scenarios, models and controllers."""
+    from ..model.model import published, published_names
+    from ..report.tables import print_table
+    from ..scenario.library import read_table, shelf
+
+    found = {
+        "scenarios": {name: read_table(path)["title"] for name, path in shelf("scenarios").items()},
+        "models": {name: published(name)["source"] for name in published_names()},
+        "controllers": {name: _first_line(path) for name, path in shelf("controllers").items()},
+    }
+    if as_json:
+        shared.print_json(found)
+        return
+    for kind, entries in found.items():
+        print_table([kind, ""], list(entries.items()), align="left")
+
+
+def new(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("scenario.toml"),
+    like: Annotated[str | None, typer.Option("--from", help="Start from this built-in scenario.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a commented scenario to edit."""
+    from ..errors import unknown
+    from ..files.atomic import write_text
+    from ..scenario.library import shelf
+
+    shipped = shelf("scenarios")
+    if like is not None and like not in shipped:
+        raise InputError(unknown("scenario", like, shipped), "--from")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Choose another name, or pass --force to replace it.")
+    source = Path(__file__).with_name("template.toml") if like is None else shipped[like]
+    write_text(path, source.read_text(encoding="utf-8"))
+    print(f"Wrote {path}. Edit it, then try: fraccontrol compare {path}")

@@ -1,0 +1,34 @@
+"""fraccontrol run"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as shared
+
+
+def run(
+    scenario: shared.ScenarioName,
+    controller: shared.ControllerName = "none",
+    settings: shared.Overrides = None,
+    out: Annotated[Path | None, typer.Option(help="Save the result as JSON, or its signals as .csv.")] = None,
+    plot: shared.PlotFile = None,
+    signal: shared.Signals = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Simulate a scenario under one controller."""
+    loaded = shared.open_scenario(scenario, settings, controller)
+    result = loaded.run(controller)
+    if not as_json:
+        from ..report.tables import flatten, print_table
+
+        print_table(*result._table(), title=loaded.title)
+        if result.details:
+            print_table(["design", "value"], list(flatten(result.details).items()))
+    if out is not None:
+        (result.to_csv if out.suffix.lower() == ".csv" else result.save)(out)
+        shared.announce(out, as_json)
+    shared.save_plot(plot, lambda: result.plot(signal or None), as_json)
+    if as_json:
+        shared.print_json(result.to_dict())

@@ -1,0 +1,132 @@
+"""How wrong one step is, and how wrong a whole run is."""
+
+from ..layout import LOW, NODES, OP_B, OP_FRACTAL, OP_Q, PEAK, SIGNALS, SLOPES, TOTAL
+from .collocation import BROKEN
+from .lanes import Lanes, Workspace, call, copy, fabs, higher, inlined, kernel, largest, lower, offset, spread, where
+from .memory import fractal_weight, is_fractal, operator_number
+from .radau import TO_LEFT_EDGE, weighted
+
+TINY = 1e-290
+_DEFECT_TO_ERROR = 0.03  # the largest integral of the node polynomial, against its value at the left edge
+_SIGNAL_SPAN = 0.1  # a total is judged against its signal's peak over this share of the horizon
+
+
+@kernel
+def _defect_weights(w: Workspace) -> None:
+    """For each operator, what a unit defect does to a state where it will be seen: at the next reported time."""
+    far = max(w.horizon / 64.0, w.h)
+    ahead = w.reports[w.report] - w.t if w.report < w.report_count else far
+    nearness = w.h / min(max(ahead, w.h), far)
+    for operator in range(w.operators):
+        out = offset(w.defect_weights, 3 * operator)
+        fading = 1.0
+        if nearness < 1.0:
+            fading = nearness ** (1.0 + largest(-operator_number(w, operator, OP_Q))) if w.fractional[operator] else 1.0
+        out[0] = _DEFECT_TO_ERROR * fading * operator_number(w, operator, OP_B) * w.step_power[operator]
+        out[1] = _DEFECT_TO_ERROR * w.jump_weights[operator * NODES] * (1.0 if ahead < 0.999 * w.h else w.h / far)
+        out[2] = spread(w, 1.0)
+        if is_fractal(w, operator):
+            out[2] = fractal_weight(w, operator, w.t if w.t > 0.0 else 0.3 * w.h)
+
+
+@kernel
+def step_error(w: Workspace) -> float:
+    """The step's error over its tolerance, from how far its polynomials miss the values at its left edge."""
+    n, count, slopes, worst = w.states, w.signal_count, w.slopes, spread(w, 0.0)
+    edge = offset(w.previous_slopes, (NODES - 1) * n)
+    if w.fresh:
+        edge = w.edge_slopes
+        call(w.model, SLOPES, w.frames, w.constants, edge)
+    _defect_weights(w)
+    reported_inside = w.report < w.report_count and w.reports[w.report] < 4.0 * w.h
+    for state in range(n):
+        operator = w.operator_of[state]
+        effect, weights = offset(w.defect_weights, 3 * operator), offset(w.weights, operator * NODES)
+        defect = fabs(weighted(TO_LEFT_EDGE, slopes, state, n) - edge[state])
+        if w.t > 0.0:
+            row = (
+                TO_LEFT_EDGE[0] * weights[0],
+                TO_LEFT_EDGE[1] * weights[1],
+                TO_LEFT_EDGE[2] * weights[2],
+                TO_LEFT_EDGE[3] * weights[3],
+            )
+            forcing = fabs(weighted(row, slopes, state, n) - effect[2] * edge[state])
+        else:
+            forcing = effect[2] * defect
+            if reported_inside:  # the fractal weight's moments are right only from afar
+                forcing += 10.0 * effect[2] * (1.0 - operator_number(w, operator, OP_FRACTAL)) * fabs(slopes[state])
+        w.steepest[state] = higher(fabs(slopes[(NODES - 1) * n + state]), w.steepest[state])
+        worst = higher(_relative(w, state, effect[0] * forcing + effect[1] * defect), worst)
+    share = _DEFECT_TO_ERROR * w.h / (_SIGNAL_SPAN * w.horizon)
+    for signal in range(n, w.checked_signals):
+        defect = fabs(weighted(TO_LEFT_EDGE, w.signals, count + signal, count) - w.signals[signal])
+        # A signal that is not finite is reported once the run ends, and must not hold up the states.
+        worst = higher(where(defect < BROKEN, _relative(w, signal, share * defect), 0.0), worst)
+    w.trouble[0] = where(w.alive[0], worst, 0.0)
+    return largest(w.trouble[0]) / w.tolerance
+
+
+@inlined
+def _relative(w: Workspace, signal: int, error: Lanes) -> Lanes:
+    now, size = fabs(w.signals[NODES * w.signal_count + signal]), w.size[signal]
+    # What starts from nothing takes its size from the first attempt, kept or not: its own growth is no yardstick.
+    w.size[signal] = where(size > TINY, size, higher(now, TINY))
+    return lower(error / higher(now, size), BROKEN)
+
+
+@kernel
+def grow_sizes(w: Workspace) -> None:
+    for signal in range(w.checked_signals):
+        w.size[signal] = higher(fabs(w.signals[NODES * w.signal_count + signal]), w.size[signal])
+
+
+@kernel
+def _probe_noise(w: Workspace, part: int, count: int) -> None:
+    """Put in `noise` how far rounding in the states moves the slopes or the signals."""
+    frame, noise, plain = w.present, w.noise, offset(w.noise, w.signal_count)
+    call(w.model, part, frame, w.constants, plain)
+    for side in range(2):
+        copy(frame, w.probe, w.width)
+        for place in range(1, w.width):
+            w.probe[place] *= 1.0 + (2 * side - 1) * 4e-15 * (0.25 + (place * 0.6180339887) % 1.0) * (1 + place % 3)
+        call(w.model, part, w.probe, w.constants, w.scratch)
+        for place in range(count):
+            moved = fabs(w.scratch[place] - plain[place])
+            noise[place] = lower(moved, noise[place]) if side else moved  # a switch shows on one side only
+
+
+@kernel
+def allow_for_rounding(w: Workspace) -> None:
+    """Stop asking relative accuracy of what is rounding noise, such as the integral of a loop that rests."""
+    _probe_noise(w, SLOPES, w.states)
+    for state in range(w.states):
+        noise = w.noise[state]
+        idle = (higher(fabs(w.slopes[state]), w.steepest[state]) < 1e3 * noise) * (
+            w.size[state] < 1e3 * noise * w.horizon
+        )
+        _allow(w, state, where(idle, noise * w.horizon, 0.0))
+    _probe_noise(w, SIGNALS, w.checked_signals)
+    for signal in range(w.states, w.checked_signals):
+        _allow(w, signal, where(w.size[signal] < 1e6 * w.noise[signal], w.noise[signal], 0.0))
+
+
+@inlined
+def _allow(w: Workspace, signal: int, noise: Lanes) -> None:
+    w.allowance[signal] = higher(100.0 * noise / w.rtol, w.allowance[signal])
+    w.size[signal] = higher(w.allowance[signal], w.size[signal])
+
+
+@kernel
+def run_error(w: Workspace) -> Lanes:
+    """The fine pass's error, as half its gap to the coarse pass: safe for any order from 1.6 up."""
+    count, worst = w.signal_count, spread(w, 0.0)
+    for signal in range(w.checked_signals):
+        size = higher(fabs(w.statistics[PEAK * count + signal]), fabs(w.statistics[LOW * count + signal]))
+        size = higher(size, higher(w.allowance[signal], TINY))
+        if signal < w.promised:
+            worst = higher(lower(w.gap[signal] / size, BROKEN), worst)
+        elif signal >= w.states:
+            total = w.statistics[TOTAL * count + signal]
+            gap = fabs(total - w.coarse_totals[signal])
+            worst = higher(gap / higher(fabs(total), size * _SIGNAL_SPAN * w.horizon), worst)
+    return 0.5 * worst

@@ -1,0 +1,166 @@
+"""One step: find the slopes F at the nodes with F = f(base + coupling F)."""
+
+from ..layout import NO_CONVERGENCE, NODES, NOT_FINITE, OP_A, OP_FLOOR, POINTS, SIGNALS, SINGULAR, SLOPES
+from .delays import NUDGE, look_back, record_step
+from .lanes import Lanes, Workspace, anywhere, call, copy, fabs, higher, kernel, largest, lower, offset, spread, where
+from .memory import fractal_weight, is_fractal, operator_number, recall
+from .newton import BLOCK, factor, past_singularity, solve, times
+from .radau import FROM_NODES, NODE, TO_LEFT_EDGE, weighted
+
+BROKEN = 1e200  # stands for a change or an error that is not a finite number
+_SLOW = 0.25  # the contraction past which Newton's method is cheaper
+
+
+@kernel
+def evaluate_signals(w: Workspace, first_point: int) -> None:
+    for point in range(first_point, POINTS):
+        call(
+            w.model, SIGNALS, offset(w.frames, point * w.width), w.constants, offset(w.signals, point * w.signal_count)
+        )
+
+
+@kernel
+def _look_back_from_nodes(w: Workspace, entries: int) -> None:
+    for node in range(NODES):
+        side = -1.0 if node == NODES - 1 else 0.0
+        look_back(w, offset(w.frames, (node + 1) * w.width), w.t + w.h * NODE[node], side, entries)
+
+
+@kernel
+def _predict(w: Workspace) -> None:
+    """Start from the last step's polynomial, or after a jump from its last value."""
+    n, previous = w.states, w.previous_slopes
+    for node in range(NODES):
+        if w.fresh or w.h > 2.5 * w.previous_h:
+            copy(offset(previous, (NODES - 1) * n), offset(w.slopes, node * n), n)
+            continue
+        s = 1.0 + NODE[node] * w.h / w.previous_h
+        row = w.intake
+        for j in range(NODES):
+            row[j] = FROM_NODES[0, j] + s * (FROM_NODES[1, j] + s * (FROM_NODES[2, j] + s * FROM_NODES[3, j]))
+        weights = (row[0], row[1], row[2], row[3])
+        for state in range(n):
+            w.slopes[node * n + state] = weighted(weights, previous, state, n)
+
+
+@kernel
+def _update_states(w: Workspace) -> float:
+    """Put the states that the slopes give into the frames, and return the largest relative change."""
+    n, width, slopes, base, worst = w.states, w.width, w.slopes, w.base, spread(w, 0.0)
+    for state in range(n):
+        coupling, values = offset(w.coupling, w.operator_of[state] * BLOCK), offset(w.frames, width + 1 + state)
+        a, b, c, d = slopes[state], slopes[n + state], slopes[2 * n + state], slopes[3 * n + state]
+        change = value = spread(w, 0.0)
+        for node in range(NODES):
+            value = base[node * n + state] + times(coupling, node, a, b, c, d)
+            change += fabs(value - values[node * width])
+            values[node * width] = value
+        worst = higher(lower(change / higher(fabs(value), w.size[state]), BROKEN), worst)
+    w.trouble[0] = where(w.alive[0], worst, 0.0)
+    return largest(w.trouble[0])
+
+
+@kernel
+def _iterate(w: Workspace, newton: bool, overlapping: bool) -> float:
+    """Iterate to the tolerance and return 0, or give up and return the contraction, which is then positive."""
+    n, goal, last, refreshes = w.states, max(0.04 * w.tolerance, 4e-15), 0.0, 8 if w.has_local else 2
+    for count in range(40):
+        if overlapping:  # a delay shorter than the step reads the step itself
+            evaluate_signals(w, 1)
+            record_step(w)
+            _look_back_from_nodes(w, w.record_count + 1)
+        out = w.trial if newton else w.slopes
+        for node in range(NODES):
+            call(w.model, SLOPES, offset(w.frames, (node + 1) * w.width), w.constants, offset(out, node * n))
+        if newton:
+            if w.factored_h != w.h:
+                factor(w)
+                w.factored_h, refreshes, last = w.h, refreshes - 1, 0.0
+                if w.has_local:
+                    w.trouble[0] = past_singularity(w) * w.alive[0]
+                    if anywhere(w, w.trouble[0]):
+                        w.reason = SINGULAR
+                        return BROKEN
+            for place in range(NODES * n):
+                out[place] -= w.slopes[place]
+            solve(w, out)
+            for place in range(NODES * n):
+                w.slopes[place] += out[place]
+        change = _update_states(w)
+        w.reason = NOT_FINITE if change >= BROKEN else NO_CONVERGENCE
+        if change >= BROKEN:
+            return BROKEN
+        if (w.explicit and not overlapping) or change <= max(4e-15, (1e-3 if newton else 0.3) * goal):
+            return 0.0
+        if last > 0.0:
+            rate = change / last
+            if rate < 1.0 and change * max(rate, 0.02) <= goal * (1.0 - rate):
+                if count > 3:
+                    w.factored_h = 0.0
+                return 0.0
+            if newton and rate > _SLOW and refreshes > 0:
+                w.factored_h = 0.0
+            elif rate > (0.8 if newton or w.explicit else _SLOW):
+                return rate
+        last = change
+    return 1.0
+
+
+@kernel
+def collocate(w: Workspace, ends_at_stop: bool) -> bool:
+    """Solve the step from `w.t` of length `w.h`. On failure, `trouble` is largest in the lane to blame."""
+    width, overlapping = w.width, w.h > w.shortest_delay * (1.0 + 1e-9)
+    recall(w)
+    for node in range(NODES):
+        w.frames[(node + 1) * width] = spread(w, w.t + w.h * NODE[node])
+    if ends_at_stop:  # stay on this side of a switch such as where(t < 50, ...)
+        w.frames[NODES * width] *= 1.0 - NUDGE
+    copy(w.present, w.frames, width)
+    copy(w.present_signals, w.signals, w.signal_count)
+    if w.delay_count:
+        _look_back_from_nodes(w, w.record_count)
+    if w.explicit and not overlapping:
+        return _iterate(w, False, False) == 0.0
+    _predict(w)
+    _update_states(w)
+    if w.newton_left == 0:
+        rate = _iterate(w, False, overlapping)
+        if rate == 0.0 or w.explicit:
+            w.backoff = 1
+            return rate == 0.0
+        w.newton_left, w.backoff, w.factored_h = w.backoff, min(2 * w.backoff, 32), 0.0
+        if rate >= 1.0:
+            _predict(w)
+            _update_states(w)
+            if overlapping:
+                _look_back_from_nodes(w, w.record_count)
+    w.newton_left -= 1
+    if _iterate(w, True, overlapping) == 0.0:
+        return True
+    w.factored_h, w.newton_left = 0.0, max(w.newton_left, 1)
+    return False
+
+
+@kernel
+def complete(w: Workspace) -> None:
+    """Give a solved step its left edge and its signals."""
+    n, last = w.states, offset(w.previous_slopes, (NODES - 1) * w.states)
+    if w.fresh:  # the left edge is the limit from the right, past whatever jumped at the stop
+        w.frames[0] = spread(w, w.t * (1.0 + NUDGE) if w.t > 0.0 else 1e-9 * w.h)
+        if w.has_local:
+            for state in range(n):
+                jump = weighted(TO_LEFT_EDGE, w.slopes, state, n) - last[state]
+                w.frames[1 + state] += left_jump_weight(w, w.operator_of[state]) * jump
+        if w.delay_count:
+            look_back(w, w.frames, w.t, 1.0, w.record_count)
+    evaluate_signals(w, 0 if w.fresh else 1)
+
+
+@kernel
+def left_jump_weight(w: Workspace, operator: int) -> Lanes:
+    """a v(t) at the step's left edge."""
+    a = operator_number(w, operator, OP_A)
+    if not is_fractal(w, operator):
+        return a
+    floor = operator_number(w, operator, OP_FLOOR)
+    return a * (lower(fractal_weight(w, operator, w.t), floor) if w.t > 0.0 else floor)

@@ -1,0 +1,262 @@
+"""Numba types for vector lanes and for the workspace.
+
+Lanes are explicit LLVM vectors, so every operation on them is vectorised without relying on the optimiser, and the
+same source serves one run and a block of them. Comparisons give 1.0 or 0.0, as in CasADi.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global, signature
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+
+from ..layout import FIELDS
+
+Lanes = Any
+Pointer = Any
+Workspace = Any
+
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
+kernel = numba.njit(no_cfunc_wrapper=True, **OPTIONS)
+inlined = numba.njit(no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+_DOUBLE, _INT, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+
+
+class LanesType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"Lanes{count}")
+
+
+class WorkspaceType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"Workspace{count}")
+
+    def field(self, name: str) -> Any:
+        kind = FIELDS[name]
+        item = {"int": types.int64, "real": types.float64, "lanes": LanesType(self.count)}[kind.rstrip("*")]
+        return types.CPointer(item) if kind.endswith("*") else item
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.count))
+
+
+@register_model(WorkspaceType)
+class _WorkspaceModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: WorkspaceType) -> None:
+        super().__init__(manager, kind, _INT.as_pointer())
+
+
+@infer_getattr
+class _WorkspaceFields(AttributeTemplate):
+    key = WorkspaceType
+
+    def generic_resolve(self, kind: WorkspaceType, name: str) -> Any:
+        return kind.field(name) if name in FIELDS else None
+
+
+def _slot(context: Any, builder: Any, kind: WorkspaceType, header: Any, name: str) -> Any:
+    place = builder.gep(header, [_INT(list(FIELDS).index(name))])
+    return builder.bitcast(place, context.get_value_type(kind.field(name)).as_pointer())
+
+
+@lower_getattr_generic(WorkspaceType)
+def _get_field(context: Any, builder: Any, kind: WorkspaceType, header: Any, name: str) -> Any:
+    return builder.load(_slot(context, builder, kind, header, name))
+
+
+@lower_setattr_generic(WorkspaceType)
+def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    value = context.cast(builder, args[1], sig.args[1], sig.args[0].field(name))
+    builder.store(value, _slot(context, builder, sig.args[0], args[0], name))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
+    if isinstance(kind, LanesType):
+        return value
+    empty = ir.Constant(ir.VectorType(_DOUBLE, count), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, types.float64), _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, count), [0] * count))
+
+
+def _elementwise(emit: Callable[..., Any], arity: int, *operators: Any) -> Any:
+    """A function of Lanes and plain numbers, which the Python `operators` then mean too."""
+
+    def function(*_: Any) -> Any:
+        raise TypeError("this exists only in compiled code")
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        count = sig.return_type.count
+        return emit(builder, *(_spread(context, builder, *pair, count) for pair in zip(args, sig.args, strict=True)))
+
+    for key in (function, *operators):
+
+        class Template(AbstractTemplate):
+            def generic(self, args: Any, _: Any) -> Any:
+                wide = [kind for kind in args if isinstance(kind, LanesType)]
+                return signature(wide[0], *map(types.unliteral, args)) if wide and len(args) == arity else None
+
+        Template.key = key
+        infer_global(key, types.Function(Template))
+        for pattern in range(1, 2**arity):
+            kinds = [LanesType if pattern >> place & 1 else types.Number for place in range(arity)]
+            lower_builtin(key, *kinds)(lower)
+    return function
+
+
+def _filled(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [value] * like.type.count)
+
+
+def _arithmetic(name: str, *operators: Any) -> Any:
+    return _elementwise(lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",)), 2, *operators)
+
+
+def _comparison(sign: str, *operators: Any) -> Any:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        compare = builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered
+        return builder.select(compare(sign, a, b), _filled(a, 1.0), _filled(a, 0.0))
+
+    return _elementwise(emit, 2, *operators)
+
+
+def _llvm_function(name: str, arity: int = 1, *operators: Any) -> Any:
+    def emit(builder: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * arity)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{kind.return_type.count}f64"), args
+        )
+
+    return _elementwise(emit, arity, *operators)
+
+
+def _emit_tanh(builder: Any, a: Any) -> Any:
+    tanh = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_DOUBLE, [_DOUBLE]), "tanh")
+    for lane in map(_INDEX, range(a.type.count)):
+        a = builder.insert_element(a, builder.call(tanh, [builder.extract_element(a, lane)]), lane)
+    return a
+
+
+def _emit_extreme(sign: str) -> Callable[..., Any]:
+    # A NaN on either side comes through, so that min and max never hide a broken model.
+    return lambda builder, a, b: builder.select(
+        builder.or_(builder.fcmp_ordered(sign, a, b), builder.fcmp_unordered("uno", a, a)), a, b
+    )
+
+
+add = _arithmetic("fadd", operator.add, operator.iadd)
+subtract = _arithmetic("fsub", operator.sub, operator.isub)
+multiply = _arithmetic("fmul", operator.mul, operator.imul)
+divide = _arithmetic("fdiv", operator.truediv)
+negative = _elementwise(lambda builder, a: builder.fsub(_filled(a, -0.0), a), 1, operator.neg)
+less, less_equal = _comparison("<", operator.lt), _comparison("<=", operator.le)
+greater, greater_equal = _comparison(">", operator.gt), _comparison(">=", operator.ge)
+equal, not_equal = _comparison("=="), _comparison("!=")
+where = _elementwise(lambda builder, c, a, b: builder.select(builder.fcmp_unordered("!=", c, _filled(c, 0.0)), a, b), 3)
+strict_min, strict_max = _elementwise(_emit_extreme("<"), 2), _elementwise(_emit_extreme(">"), 2)
+# One instruction each; a NaN in the first argument gives the second.
+lower = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), 2)
+higher = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
+fabs, sqrt, exp, log, sin, cos, floor = map(_llvm_function, ("fabs", "sqrt", "exp", "log", "sin", "cos", "floor"))
+power = _llvm_function("pow", 2)
+tanh = _elementwise(_emit_tanh, 1)
+
+
+@intrinsic
+def spread(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane of a workspace, or of what a pointer to Lanes points at."""
+    count = like.count if isinstance(like, WorkspaceType) else like.dtype.count
+    return LanesType(count)(like, value), lambda context, builder, _, args: _spread(
+        context, builder, args[1], value, count
+    )
+
+
+@intrinsic
+def lane_count(_: Any, w: Any) -> Any:
+    return types.int64(w), lambda *_: _INT(w.count)
+
+
+@intrinsic
+def largest(_: Any, lanes: Any) -> Any:
+    """The largest lane, of lanes that hold no NaN."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        value, count = args[0], lanes.count
+        while count > 1:
+            count //= 2
+            masks = (
+                ir.Constant(ir.VectorType(_INDEX, count), list(range(start, start + count))) for start in (0, count)
+            )
+            a, b = (builder.shuffle_vector(value, value, mask) for mask in masks)
+            value = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
+def offset(_: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.int64), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def reals(_: Any, pointer: Any) -> Any:
+    """A pointer to Lanes, seen as one to single numbers."""
+    result = types.CPointer(types.float64)
+    return result(pointer), lambda context, builder, _, args: builder.bitcast(args[0], _DOUBLE.as_pointer())
+
+
+@intrinsic
+def call(_: Any, address: Any, part: Any, frame: Any, constants: Any, out: Any) -> Any:
+    """Call a generated model function by its address, so that the kernel is compiled once for all models."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in args[1:]])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, frame, constants, out), emit
+
+
+@inlined
+def anywhere(w: Workspace, mask: Lanes) -> bool:
+    """Whether a comparison holds for any run that is still going."""
+    return largest(mask * w.alive[0]) > 0.0
+
+
+@kernel
+def exp_scaled(w: Workspace, factor: float, lanes: Lanes) -> Lanes:
+    """exp(factor*lanes), at the price of one exponential when the lanes are equal, as they mostly are."""
+    top = largest(lanes)
+    if top == -largest(-lanes):
+        return spread(w, math.exp(factor * top))
+    return exp(factor * lanes)
+
+
+@kernel
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    for place in range(count):
+        target[place] = source[place]
+
+
+@kernel
+def fill(target: Pointer, count: int, value: float) -> None:
+    for place in range(count):
+        target[place] = spread(target, value)

@@ -1,0 +1,213 @@
+"""One pass over the horizon.
+
+Steps are powers of two of the span between two stops. The coarse pass chooses them by their error and writes them in
+`mesh`; the fine pass halves each. All progress is in the workspace, so a pass can return to Python and go on.
+"""
+
+import math
+
+from ..layout import (
+    AT_PAUSE,
+    BREATHING,
+    CARRY,
+    COARSE,
+    CULPRIT,
+    DONE,
+    FINE,
+    MESH_FULL,
+    NODES,
+    NOT_FINITE,
+    RECORD_FULL,
+    SAMPLE,
+    SIGNALS,
+    STATISTICS,
+    STATUS,
+    STOPPED_AT,
+    TOO_MANY_STEPS,
+    UNBOUNDED,
+    WATCH_SIZE,
+)
+from .accuracy import TINY, allow_for_rounding, grow_sizes, step_error
+from .collocation import BROKEN, collocate, complete
+from .delays import NUDGE, look_back, make_room, record_step
+from .lanes import Lanes, Workspace, anywhere, call, copy, fabs, fill, higher, kernel, largest, offset, spread, where
+from .memory import begin_memory, remember
+from .observe import accumulate, note_start, report, report_inside
+
+_CHECK_EVERY = 1 << 15
+
+
+@kernel
+def begin_pass(w: Workspace, phase: int, measuring: bool) -> None:
+    n = w.states
+    w.phase, w.measuring = phase, 1 if measuring else 0
+    w.t = w.done = w.mesh_end = w.factored_h = w.checkpoint = 0.0
+    w.previous_h = w.opening_h = w.horizon / 256.0
+    w.stop = w.report = w.arrived = w.steps = w.mesh_place = w.record_count = w.newton_left = w.hold = w.forced = 0
+    w.fresh = w.backoff = 1
+    if phase == COARSE:
+        w.mesh_count = 0
+    begin_memory(w, max(0.3 * w.tolerance, 1e-14))
+    copy(offset(w.constants, w.initial_at + n), w.constants, w.held)
+    fill(offset(w.constants, w.held), w.feeds, 0.0)
+    fill(w.previous_slopes, NODES * n, 0.0)
+    fill(w.steepest, n, 0.0)
+    fill(w.gap, n, 0.0)
+    fill(w.statistics, STATISTICS * w.signal_count, 0.0)
+    fill(w.watches, WATCH_SIZE * w.watch_count, 0.0)
+    w.present[0] = spread(w, 0.0)
+    copy(offset(w.constants, w.initial_at), offset(w.present, 1), n)
+    look_back(w, w.present, 0.0, -1.0, 0)
+    call(w.model, SIGNALS, w.present, w.constants, w.present_signals)
+    for signal in range(w.checked_signals):
+        w.size[signal] = higher(fabs(w.present_signals[signal]), higher(w.allowance[signal], TINY))
+
+
+@kernel
+def retire(w: Workspace, lanes: Lanes, status: int) -> None:
+    """End the runs in `lanes`, noting when, why, and which state had grown most. The others go on."""
+    lanes = lanes * w.alive[0]
+    most = culprit = spread(w, 0.0)
+    for state in range(w.states):
+        growth = fabs(w.present[1 + state]) / (1.0 + fabs(w.constants[w.initial_at + state]))
+        if status == NOT_FINITE:
+            growth = 1.0 - (fabs(w.slopes[(NODES - 1) * w.states + state]) < BROKEN)
+        culprit, most = where(growth > most, float(state), culprit), higher(growth, most)
+    w.outcome[STATUS] = where(lanes, float(status), w.outcome[STATUS])
+    w.outcome[STOPPED_AT] = where(lanes, w.t, w.outcome[STOPPED_AT])
+    w.outcome[CULPRIT] = where(lanes, culprit, w.outcome[CULPRIT])
+    w.alive[0] -= lanes
+
+
+@kernel
+def _report_here(w: Workspace) -> None:
+    while w.report < w.report_count and w.reports[w.report] <= w.t * (1.0 + 4.0 * NUDGE):
+        w.present[0] = spread(w, w.reports[w.report])
+        report(w, w.present)
+
+
+@kernel
+def _leave_stop(w: Workspace) -> None:
+    """Let the controller act, report, and open the span to the next stop."""
+    event = w.stop_event[w.stop]
+    w.present[0] = spread(w, w.t)
+    if event >= 0:
+        for feed in range(w.feeds):
+            w.constants[w.held + feed] = spread(w, w.events[event * w.feeds + feed])
+        call(w.model, SAMPLE, w.present, w.constants, w.scratch)
+        copy(w.scratch, w.constants, w.held)
+    if w.stop == 0:
+        call(w.model, SIGNALS, w.present, w.constants, w.present_signals)
+        note_start(w)
+    _report_here(w)
+    w.arrived, w.fresh, w.done, w.mesh_end, w.part = 1, 1, 0.0, 0.0, 1.0
+    span = w.stops[w.stop + 1] - w.t
+    # The first step must not read itself, since its left edge is known only afterwards.
+    wanted = min(w.longest, 1.01 * min(w.opening_h, 4.0 * w.previous_h), w.shortest_delay * (1.0 + 1e-9))
+    while w.phase == COARSE and w.part * span > wanted and w.part * span > _shortest(w):
+        w.part *= 0.5
+
+
+@kernel
+def _shortest(w: Workspace) -> float:
+    return max(32.0 * NUDGE * w.t, 1e-30 * w.horizon)
+
+
+@kernel
+def _accept(w: Workspace, error: float, span: float) -> None:
+    remember(w)
+    accumulate(w)
+    grow_sizes(w)
+    w.done += w.part
+    end = w.stops[w.stop + 1] if w.done == 1.0 else w.stops[w.stop] + w.done * span
+    report_inside(w, end * (1.0 - 4.0 * NUDGE))
+    if w.delay_count:
+        record_step(w)
+        w.record_count += 1
+    copy(offset(w.frames, NODES * w.width), w.present, w.width)
+    copy(offset(w.signals, NODES * w.signal_count), w.present_signals, w.signal_count)
+    if w.carries:
+        call(w.model, CARRY, w.present, w.constants, w.scratch)
+        copy(w.scratch, w.constants, w.held)
+    if w.fresh:
+        w.opening_h = w.h * (8.0 if error < 0.003 else 2.0 if error < 0.2 else 1.0)
+    w.t, w.fresh, w.steps, w.hold = end, 0, w.steps + 1, max(w.hold - 1, 0)
+    if w.phase == COARSE:
+        w.mesh[w.mesh_count] = w.part
+        w.mesh_count += 1
+    if w.done == 1.0:
+        w.stop, w.arrived = w.stop + 1, 0
+        return
+    _report_here(w)
+    room = 2.0 * w.h <= w.longest if w.phase == COARSE else w.part < w.mesh_share * w.mesh[w.mesh_place - 1]
+    pairs = w.done / (2.0 * w.part)
+    if room and error < 0.045 and w.hold == 0 and pairs == math.floor(pairs):
+        w.part *= 2.0
+
+
+@kernel
+def _retire_hopeless(w: Workspace) -> None:
+    largest_state = spread(w, 0.0)
+    for state in range(w.states):
+        largest_state = higher(fabs(w.present[1 + state]), largest_state)
+    if anywhere(w, largest_state > 1e100):
+        retire(w, largest_state > 1e100, UNBOUNDED)
+    if w.phase == COARSE and w.steps % _CHECK_EVERY == 0:
+        crawling = (w.t - w.checkpoint) * w.step_limit < 1e-3 * _CHECK_EVERY * w.horizon and w.steps > _CHECK_EVERY
+        if crawling or w.steps >= w.step_limit:
+            retire(w, w.alive[0], TOO_MANY_STEPS)
+        w.checkpoint = w.t
+
+
+@kernel
+def _try_step(w: Workspace) -> None:
+    span = w.stops[w.stop + 1] - w.stops[w.stop]
+    if w.phase == FINE and w.done >= w.mesh_end:
+        w.part, w.mesh_end = w.mesh_share * w.mesh[w.mesh_place], w.done + w.mesh[w.mesh_place]
+        w.mesh_place += 1
+    w.h = w.part * span
+    can_shrink = w.h > _shortest(w)
+    if not collocate(w, w.done + w.part == 1.0):
+        if can_shrink:
+            allow_for_rounding(w)
+            w.part, w.hold = 0.5 * w.part, 3
+        else:
+            retire(w, w.trouble[0] >= largest(w.trouble[0]), w.reason)
+        return
+    complete(w)
+    error = step_error(w) if w.phase == COARSE else 0.0
+    if error > 1.0 and can_shrink:
+        if error > 30.0:
+            allow_for_rounding(w)
+        # The error of a smooth step falls 32-fold with each halving; that of a step after a jump, about fourfold.
+        for _ in range(min(4, 1 + int(math.log2(error) / (2.0 if w.fresh else 5.0)))):
+            w.part *= 0.5 if w.part * span > _shortest(w) else 1.0
+        return
+    w.forced = w.forced + 1 if error > 1.0 else 0
+    if w.forced > 200:
+        retire(w, w.trouble[0] >= largest(w.trouble[0]), UNBOUNDED)
+        w.forced = 0
+    _accept(w, error, span)
+    _retire_hopeless(w)
+
+
+@kernel
+def march(w: Workspace) -> int:
+    """Go on until the horizon, or until Python is needed."""
+    while largest(w.alive[0]) > 0.0:
+        if not w.arrived:
+            if w.stop == w.stop_count - 1:
+                _report_here(w)
+                break
+            if w.stop == w.pause_stop:
+                return AT_PAUSE
+            _leave_stop(w)
+        if w.budget <= 0:
+            return BREATHING
+        if w.phase == COARSE and w.mesh_count == w.mesh_capacity:
+            return MESH_FULL
+        if w.delay_count and not make_room(w):
+            return RECORD_FULL
+        w.budget -= 1
+        _try_step(w)
+    return DONE

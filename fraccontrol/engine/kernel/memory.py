@@ -1,0 +1,247 @@
+"""The past as a sum of exponentials, and the exact weights inside a step.
+
+t^(q-1)/Γ(q) = (sin πq/π) ∫ λ^(-q) exp(-λt) dλ is summed by the trapezoid rule in u, with λ = exp(u - exp(-u))/horizon.
+The rates λ do not depend on q, so one table of decays serves every order and every lane. Mode 0 has rate 0 and takes
+the slow remainder; at q = 1 it is the only one. A step uses only the modes that outlive its first node.
+"""
+
+import math
+
+from ..layout import (
+    MODES,
+    NODES,
+    OP_A,
+    OP_B,
+    OP_FLOOR,
+    OP_FRACTAL,
+    OP_INVERSE_GAMMA,
+    OP_Q,
+    OP_SINE,
+    OP_SIZE,
+    TABLE_ROW,
+    TABLE_SLOTS,
+)
+from .lanes import Lanes, Pointer, Workspace, copy, exp_scaled, fill, inlined, kernel, largest, lower, offset, spread
+from .radau import FROM_NODES, NODE, QUADRATURE
+
+
+@inlined
+def operator_number(w: Workspace, operator: int, which: int) -> Lanes:
+    return w.constants[w.operators_at + operator * OP_SIZE + which]
+
+
+@kernel
+def begin_memory(w: Workspace, accuracy: float) -> None:
+    """Choose the rates for a kernel of this relative accuracy, and forget the past."""
+    digits = -math.log(accuracy)
+    w.cut, w.spacing = digits, math.pi**2 / (digits + 2.0)
+    w.live, w.weighted, w.scaled_h = 1, 1, 0.0
+    fill(w.previous_weights, w.operators * NODES, 0.0)
+    for state in range(w.states):
+        w.memory[state * MODES] = spread(w, 0.0)
+    for operator in range(w.operators):
+        q = operator_number(w, operator, OP_Q)
+        w.fractional[operator] = 1 if largest(q < 1.0) > 0.0 else 0
+        _set_local_weights(w, operator)
+    count = _modes_for(w, w.horizon * 0.5)
+    _extend_weights(w, count)
+    for operator in range(w.operators):
+        q = operator_number(w, operator, OP_Q)
+        rest = exp_scaled(w, math.log(w.horizon), q - 1.0) * operator_number(w, operator, OP_INVERSE_GAMMA)
+        if w.fractional[operator]:
+            for mode in range(1, count):
+                rest -= w.mode_weights[operator * MODES + mode] * math.exp(-w.rates[mode] * w.horizon)
+        w.mode_weights[operator * MODES] = rest
+
+
+@inlined
+def _mode_variable(w: Workspace, mode: int) -> float:
+    return (mode - 1) * w.spacing - math.log(0.5 * w.cut)
+
+
+@kernel
+def _modes_for(w: Workspace, h: float) -> int:
+    fastest = math.log(w.cut * w.horizon / (NODE[0] * h))
+    return min(MODES, int((fastest + math.log(0.5 * w.cut)) / w.spacing) + 2)
+
+
+@kernel
+def _extend_weights(w: Workspace, count: int) -> None:
+    for mode in range(w.weighted, count):
+        u = _mode_variable(w, mode)
+        bend = math.exp(-u)
+        logarithm = u - bend - math.log(w.horizon)
+        w.rates[mode] = math.exp(logarithm)
+        for operator in range(w.operators):
+            if w.fractional[operator]:
+                density = exp_scaled(w, logarithm, 1.0 - operator_number(w, operator, OP_Q))
+                width = w.spacing * (1.0 + bend)
+                w.mode_weights[operator * MODES + mode] = operator_number(w, operator, OP_SINE) * density * width
+    w.weighted = max(w.weighted, count)
+
+
+@kernel
+def _set_local_weights(w: Workspace, operator: int) -> None:
+    """b J^q of each Lagrange polynomial at each node, from J^q s^k = k! s^(k+q)/Γ(k+q+1)."""
+    q = operator_number(w, operator, OP_Q)
+    first = operator_number(w, operator, OP_B) * operator_number(w, operator, OP_INVERSE_GAMMA) / q
+    weights = offset(w.local_weights, operator * NODES * NODES)
+    fill(weights, NODES * NODES, 0.0)
+    for i in range(NODES):
+        term = first * exp_scaled(w, math.log(NODE[i]), q)
+        for k in range(NODES):
+            for j in range(NODES):
+                weights[i * NODES + j] += term * FROM_NODES[k, j]
+            term = term * (NODE[i] * (k + 1)) / (q + (k + 1))
+
+
+@kernel
+def _intake(rate: float, h: float, row: Pointer) -> None:
+    """∫ exp(-rate (h - s)) l(s) ds over a step, for the Lagrange polynomial l of each node."""
+    z = rate * h
+    if z > 2.0:
+        m0 = (1.0 - (math.exp(-z) if z < 40.0 else 0.0)) / z
+        m1 = (1.0 - m0) / z
+        m2 = (1.0 - 2.0 * m1) / z
+        m3 = (1.0 - 3.0 * m2) / z
+    else:  # the recurrence is stable only downward here
+        m3 = 1.0
+        for k in range(26, 4, -1):
+            m3 = 1.0 - z * m3 / k
+        m3 /= 4.0
+        m2 = (1.0 - z * m3) / 3.0
+        m1 = (1.0 - z * m2) / 2.0
+        m0 = 1.0 - z * m1
+    for j in range(NODES):
+        row[j] = h * (FROM_NODES[0, j] * m0 + FROM_NODES[1, j] * m1 + FROM_NODES[2, j] * m2 + FROM_NODES[3, j] * m3)
+
+
+@kernel
+def _find_table(w: Workspace) -> None:
+    """Point `w.table` at the decays and intakes for this step length. Steps halve and double, so few are needed."""
+    slot = int((math.log(w.h) + 1000.0) * 1009.0 + w.spacing * 10007.0) % TABLE_SLOTS
+    w.table = slot
+    if w.table_tags[2 * slot] == w.h and w.table_tags[2 * slot + 1] == w.spacing:
+        _extend_weights(w, w.table_modes[slot])
+        return
+    count = _modes_for(w, w.h)
+    _extend_weights(w, count)
+    w.table_tags[2 * slot], w.table_tags[2 * slot + 1], w.table_modes[slot] = w.h, w.spacing, count
+    for mode in range(count):
+        row = offset(w.tables, (slot * MODES + mode) * TABLE_ROW)
+        for i in range(NODES):
+            row[i] = math.exp(-w.rates[mode] * w.h * NODE[i])
+        _intake(w.rates[mode], w.h, offset(row, NODES))
+
+
+@kernel
+def _wake_modes(w: Workspace, count: int) -> None:
+    """Modes too fast for the last step remember that step alone, so they can be rebuilt from it."""
+    n, row = w.states, w.intake
+    for mode in range(w.live, count):
+        _intake(w.rates[mode], w.previous_h, row)
+        for state in range(n):
+            operator = w.operator_of[state]
+            if w.fractional[operator]:
+                total = spread(w, 0.0)
+                for j in range(NODES):
+                    total += row[j] * w.previous_weights[operator * NODES + j] * w.previous_slopes[j * n + state]
+                w.memory[state * MODES + mode] = w.mode_weights[operator * MODES + mode] * total
+    w.live = max(w.live, count)
+
+
+@kernel
+def fractal_weight(w: Workspace, operator: int, t: float) -> Lanes:
+    fractal = operator_number(w, operator, OP_FRACTAL)
+    return fractal * exp_scaled(w, math.log(t), fractal - 1.0)
+
+
+@kernel
+def _set_fractal_weights(w: Workspace, operator: int) -> None:
+    fractal = operator_number(w, operator, OP_FRACTAL)
+    floor, a = operator_number(w, operator, OP_FLOOR), operator_number(w, operator, OP_A)
+    for j in range(NODES):
+        t = w.t + w.h * NODE[j]
+        weight = fractal_weight(w, operator, t)
+        # The weight falls with time, so holding it until the floor is taking the lower of the two.
+        w.jump_weights[operator * NODES + j] = a * lower(weight, floor)
+        if w.t == 0.0:  # the weight is infinite at 0: use its exact moments instead of its values
+            moment = spread(w, 0.0)
+            for k in range(NODES):
+                moment += FROM_NODES[k, j] / (fractal + k)
+            weight = fractal_weight(w, operator, w.h) * moment / QUADRATURE[j]
+        w.weights[operator * NODES + j] = weight
+
+
+@inlined
+def is_fractal(w: Workspace, operator: int) -> bool:
+    return largest(operator_number(w, operator, OP_FRACTAL) < 1.0) > 0.0
+
+
+@kernel
+def _set_coupling(w: Workspace, resized: bool) -> None:
+    """The matrix that takes the slopes at the nodes to this step's share of the states there."""
+    for operator in range(w.operators):
+        if resized:
+            w.step_power[operator] = exp_scaled(w, math.log(w.h), operator_number(w, operator, OP_Q))
+        if is_fractal(w, operator):
+            _set_fractal_weights(w, operator)
+        elif resized:
+            for j in range(NODES):
+                w.weights[operator * NODES + j] = spread(w, 1.0)
+                w.jump_weights[operator * NODES + j] = operator_number(w, operator, OP_A)
+        else:
+            continue
+        coupling, local = (
+            offset(w.coupling, operator * NODES * NODES),
+            offset(w.local_weights, operator * NODES * NODES),
+        )
+        for j in range(NODES):
+            scale = w.step_power[operator] * w.weights[operator * NODES + j]
+            for i in range(NODES):
+                coupling[i * NODES + j] = local[i * NODES + j] * scale
+            coupling[j * NODES + j] += w.jump_weights[operator * NODES + j]
+
+
+@kernel
+def recall(w: Workspace) -> None:
+    """Prepare a step: its coupling, and in `base` the states at its nodes as the past alone would make them."""
+    resized = w.h != w.scaled_h
+    if resized:
+        _find_table(w)
+        w.scaled_h = w.h
+    count = w.table_modes[w.table]
+    if count > w.live:
+        _wake_modes(w, count)
+    _set_coupling(w, resized)
+    n, table, base = w.states, offset(w.tables, w.table * MODES * TABLE_ROW), w.base
+    for state in range(n):
+        memory = offset(w.memory, state * MODES)
+        x0 = x1 = x2 = x3 = memory[0]
+        for mode in range(1, count if w.fractional[w.operator_of[state]] else 1):
+            row, z = offset(table, mode * TABLE_ROW), memory[mode]
+            x0, x1, x2, x3 = x0 + row[0] * z, x1 + row[1] * z, x2 + row[2] * z, x3 + row[3] * z
+        start = w.constants[w.initial_at + state]
+        base[state], base[n + state] = start + x0, start + x1
+        base[2 * n + state], base[3 * n + state] = start + x2, start + x3
+
+
+@kernel
+def remember(w: Workspace) -> None:
+    """Add the accepted step to the past."""
+    n, table, count = w.states, offset(w.tables, w.table * MODES * TABLE_ROW), w.table_modes[w.table]
+    for operator in range(w.operators):
+        for j in range(NODES):
+            place = operator * NODES + j
+            w.previous_weights[place] = operator_number(w, operator, OP_B) * w.weights[place]
+    for state in range(n):
+        operator, slopes = w.operator_of[state], offset(w.slopes, state)
+        scale = offset(w.previous_weights, operator * NODES)
+        g0, g1, g2, g3 = scale[0] * slopes[0], scale[1] * slopes[n], scale[2] * slopes[2 * n], scale[3] * slopes[3 * n]
+        memory, weights = offset(w.memory, state * MODES), offset(w.mode_weights, operator * MODES)
+        for mode in range(count if w.fractional[operator] else 1):
+            row = offset(table, mode * TABLE_ROW)
+            intake = row[4] * g0 + row[5] * g1 + row[6] * g2 + row[7] * g3
+            memory[mode] = row[3] * memory[mode] + weights[mode] * intake
+    copy(w.slopes, w.previous_slopes, NODES * n)
+    w.live, w.previous_h = count, w.h

@@ -1,0 +1,194 @@
+"""What is kept of a step: reported values, totals, extremes, and time spent past a level."""
+
+from ..layout import (
+    AREA,
+    COARSE,
+    DURATION,
+    FIRST,
+    LAST,
+    LOW,
+    MOMENT,
+    NODES,
+    PEAK,
+    POINTS,
+    SIGNALS,
+    TOTAL,
+    WATCH_SIZE,
+)
+from .lanes import (
+    Lanes,
+    Pointer,
+    Workspace,
+    anywhere,
+    call,
+    fabs,
+    higher,
+    inlined,
+    kernel,
+    lane_count,
+    lower,
+    offset,
+    reals,
+    spread,
+    where,
+)
+from .radau import FROM_POINTS, POINT, TIMED_WEIGHTS, WEIGHTS, basis, interpolate, weighted
+
+
+@kernel
+def report(w: Workspace, frame: Pointer) -> None:
+    """Deal with the next reported time, whose states and delayed values are in `frame`."""
+    coarse = offset(w.coarse, w.report * w.promised)
+    if w.plan_checks:
+        for state in range(w.promised):
+            if w.phase == COARSE:
+                coarse[state] = frame[1 + state]
+            else:
+                w.gap[state] = higher(fabs(frame[1 + state] - coarse[state]), w.gap[state])
+    if w.measuring and w.kept_count:
+        call(w.model, SIGNALS, frame, w.constants, w.scratch)
+        values, lanes, times = reals(w.scratch), lane_count(w), w.report_count
+        for lane in range(min(lanes, w.runs - w.run)):
+            out = offset(w.trajectories, (w.run + lane) * w.kept_count * times + w.report)
+            for place in range(w.kept_count):
+                out[place * times] = values[w.kept[place] * lanes + lane]
+    w.report += 1
+
+
+@kernel
+def _interpolate_frame(w: Workspace, s: Lanes) -> None:
+    weights = basis(s)
+    w.probe[0] = spread(w, w.t) + s * w.h
+    for place in range(1, w.width):
+        w.probe[place] = interpolate(weights, w.frames, place, w.width)
+
+
+@kernel
+def report_inside(w: Workspace, end: float) -> None:
+    """Report the times of this step before `end`. Signals are evaluated there, so that limits hold exactly."""
+    while w.report < w.report_count and w.reports[w.report] < end:
+        _interpolate_frame(w, (w.reports[w.report] - w.t) / w.h)
+        report(w, w.probe)
+
+
+@inlined
+def _coefficient(values: Pointer, stride: int, power: int) -> Lanes:
+    total = FROM_POINTS[power, 1] * (values[stride] - values[0])
+    for point in range(2, POINTS):
+        total += FROM_POINTS[power, point] * (values[point * stride] - values[0])
+    return total
+
+
+@inlined
+def _polynomial(values: Pointer, stride: int, sign: float) -> tuple:
+    """The coefficients of s to s^4 in a signal over this step."""
+    return (
+        sign * _coefficient(values, stride, 1),
+        sign * _coefficient(values, stride, 2),
+        sign * _coefficient(values, stride, 3),
+        sign * _coefficient(values, stride, 4),
+    )
+
+
+@inlined
+def _span(values: Pointer, stride: int) -> tuple:
+    low = high = values[0]
+    for point in range(1, POINTS):
+        low, high = lower(values[point * stride], low), higher(values[point * stride], high)
+    return low, high
+
+
+@kernel
+def _turning_value(w: Workspace, signal: int, sign: float, best: Lanes) -> Lanes:
+    """`best`, improved in lanes where sign*signal has a maximum between the points."""
+    c1, c2, c3, c4 = _polynomial(offset(w.signals, signal), w.signal_count, sign)
+    turns = (c1 > 0.0) * (c1 + 2.0 * c2 + 3.0 * c3 + 4.0 * c4 < 0.0)
+    if not anywhere(w, turns):
+        return best
+    s, reach = spread(w, 0.5), 0.25
+    for _ in range(14):
+        s = where(c1 + s * (2.0 * c2 + s * (3.0 * c3 + s * (4.0 * c4))) > 0.0, s + reach, s - reach)
+        reach *= 0.5
+    _interpolate_frame(w, s)
+    call(w.model, SIGNALS, w.probe, w.constants, w.scratch)
+    return where(turns, higher(sign * w.scratch[signal], best), best)
+
+
+@kernel
+def accumulate(w: Workspace) -> None:
+    """Add the accepted step to the totals and, in the pass that counts, to the extremes and the watches."""
+    count = w.signal_count
+    peaks, lows, totals = (
+        offset(w.statistics, PEAK * count),
+        offset(w.statistics, LOW * count),
+        offset(w.statistics, TOTAL * count),
+    )
+    for signal in range(0 if w.measuring else w.states, count if w.measuring else w.checked_signals):
+        totals[signal] += w.h * weighted(WEIGHTS, w.signals, count + signal, count)
+    if not w.measuring:
+        return
+    for signal in range(w.extreme_count):
+        values = offset(w.signals, signal)
+        low, high = _span(values, count)
+        peaks[signal], lows[signal] = higher(high, peaks[signal]), lower(low, lows[signal])
+        # A turn shows as a change of direction at or next to a point.
+        first, last = values[count] - values[0], values[NODES * count] - values[(NODES - 1) * count]
+        spanned = high - low
+        bends = (first * last < 0.0) + (fabs(first) < 0.03 * spanned) + (fabs(last) < 0.12 * spanned)
+        near = (high + spanned > peaks[signal]) + (low - spanned < lows[signal])
+        if anywhere(w, bends * near * (spanned > 1e-12 * fabs(high))):
+            peaks[signal] = _turning_value(w, signal, 1.0, peaks[signal])
+            lows[signal] = -_turning_value(w, signal, -1.0, -lows[signal])
+    for watch in range(w.watch_count):
+        _watch(w, watch)
+
+
+@kernel
+def note_start(w: Workspace) -> None:
+    """Take the signals at t = 0, which are in `present_signals`, as the first extremes."""
+    count = w.signal_count
+    for signal in range(count):
+        value = w.present_signals[signal]
+        w.statistics[PEAK * count + signal] = w.statistics[LOW * count + signal] = value
+        w.statistics[FIRST * count + signal] = value
+
+
+@kernel
+def _watch(w: Workspace, watch: int) -> None:
+    """Integrate the part of sign*signal that lies above a level."""
+    count, sign, level = w.signal_count, float(w.watch_sign[watch]), w.constants[w.levels_at + watch]
+    values, out = offset(w.signals, w.watch_signal[watch]), offset(w.watches, watch * WATCH_SIZE)
+    low, high = _span(values, count)
+    ever, always = (high if sign > 0.0 else -low) > level, (low if sign > 0.0 else -high) > level
+    if not anywhere(w, ever):
+        return
+    if not anywhere(w, ever - always):
+        area = sign * weighted(WEIGHTS, values, count, count) - level
+        moment = sign * weighted(TIMED_WEIGHTS, values, count, count) - 0.5 * level
+        _credit(w, out, always, area, moment, spread(w, 0.0), spread(w, 1.0))
+        return
+    c0 = sign * values[0] - level
+    c1, c2, c3, c4 = _polynomial(values, count, sign)
+    for point in range(NODES):
+        before, after = sign * values[point * count] > level, sign * values[(point + 1) * count] > level
+        reach = 0.25 * (POINT[point + 1] - POINT[point])
+        root = spread(w, POINT[point] + 2.0 * reach)
+        for _ in range(20 if anywhere(w, fabs(before - after)) else 0):
+            above = c0 + root * (c1 + root * (c2 + root * (c3 + root * c4))) > 0.0
+            root = where(above - before, root - reach, root + reach)
+            reach *= 0.5
+        a, b = where(before, POINT[point], root), where(after, POINT[point + 1], root)
+        area = moment = spread(w, 0.0)
+        for node in range(NODES):
+            s = a + (b - a) * POINT[node + 1]
+            piece = (b - a) * WEIGHTS[node] * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))
+            area, moment = area + piece, moment + piece * s
+        _credit(w, out, higher(before, after), area, moment, a, b)
+
+
+@inlined
+def _credit(w: Workspace, out: Pointer, mask: Lanes, area: Lanes, moment: Lanes, start: Lanes, end: Lanes) -> None:
+    out[AREA] += where(mask, w.h * area, 0.0)
+    out[MOMENT] += where(mask, w.h * (w.t * area + w.h * moment), 0.0)
+    out[DURATION] += where(mask, w.h * (end - start), 0.0)
+    out[LAST] = where(mask, w.t + w.h * end, out[LAST])

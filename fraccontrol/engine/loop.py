@@ -1,0 +1,94 @@
+"""A closed loop is a bigger model: a controller adds states and says how the inputs follow."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from ..errors import InputError
+from ..model.symbolic import SX, column
+from ..plant.equations import Equations
+from ..plant.kernels import Operator
+from ..plant.task import Task
+from .feeds import Feed
+
+
+@dataclass(eq=False)
+class Held:
+    """A value that changes only at events (`sampled`) or after every step (`carried`)."""
+
+    symbol: SX
+    initial: SX
+    sampled: SX
+    carried: SX
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """Asks the engine for how long, how far and until when sign*signal lies above `level`."""
+
+    signal: str
+    sign: int
+    level: SX
+
+
+class Loop(Equations):
+    """A task's equations, open until a controller attaches itself.
+
+    `applied` gives each input, and starts as the nominal. Everything else may read the symbols in `inputs`, which
+    `closed` replaces. `terms` are further signals to report; `targets` maps a label to (tracked signal, setpoint).
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.plant)
+        self.task = task
+        self.applied = dict(self.nominal)
+        self.held: list[Held] = []
+        self.feeds: list[tuple[Feed, SX]] = []
+        self.terms: dict[str, SX] = {}
+        self.targets: dict[str, tuple[str, SX]] = {}
+        self.readings: list[tuple[Feed, SX]] = []  # a clock and the age of what is measured at its ticks
+        self.running = self.read(task.objective.running, "objective.running")
+        self.terminal = self.read(task.objective.terminal, "objective.terminal")
+
+    def add_state(self, name: str, operator: Operator) -> SX:
+        """A state that starts at 0. The caller sets `slopes[name]`."""
+        self.states[name], self.operators[name], self.initial[name] = ca.SX.sym(name), operator, ca.SX(0)
+        return self.states[name]
+
+    def hold(self, initial: SX) -> Held:
+        """A value that stays as it is until the caller sets `sampled` or `carried`."""
+        symbol = ca.SX.sym(f"held {len(self.held)}")
+        self.held.append(Held(symbol, ca.substitute(ca.SX(initial), self.time, ca.SX(0)), symbol, symbol))
+        return self.held[-1]
+
+    def feed(self, source: Feed) -> SX:
+        """The symbol for a value from outside."""
+        self.feeds.append((source, ca.SX.sym(f"feed {len(self.feeds)}")))
+        return self.feeds[-1][1]
+
+    def bound(self, name: str, kind: str) -> SX | None:
+        """The "min", "max" or "total" that the task sets on a signal."""
+        value = getattr(self.task.constraints.get(name), kind, None)
+        return None if value is None else self.numbers.add(f"constraints.{name}.{kind}", value)
+
+    def closed(self, expression: SX) -> SX:
+        """`expression` with the applied inputs in place of the open ones."""
+        inputs, applied = column(self.inputs.values()), column(self.applied[name] for name in self.inputs)
+        if self.inputs and ca.depends_on(applied, inputs):
+            raise InputError(
+                "the measurement depends directly on the input that it sets, which is an algebraic loop. "
+                "Give the controller a period or a lag.",
+                "measure",
+            )
+        return ca.substitute(ca.SX(expression), inputs, applied)
+
+    def at_start(self, expression: SX) -> SX:
+        """`expression` at t = 0, before the controller acts: a function of the numbers alone."""
+        symbols = [*self.states.values(), *self.inputs.values(), *(tap.symbol for tap in self.taps)]
+        values = [
+            *self.initial.values(),
+            *self.nominal.values(),
+            *(self.history(t.source, -t.delay) for t in self.taps),
+        ]
+        expression = ca.substitute(ca.SX(expression), column(symbols), column(values))
+        return ca.substitute(expression, self.time, ca.SX(0))

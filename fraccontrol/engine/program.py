@@ -1,0 +1,141 @@
+"""A loop laid out for the kernel: generated code, sizes and index arrays."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..model.symbolic import SX, column, gamma_function
+from . import native
+from .codegen import Source, generate
+from .layout import HEADER, OP_SIZE, STATISTICS, WATCH_SIZE
+from .loop import Loop, Watch
+from .sparsity import elimination_plan
+
+
+@lru_cache(maxsize=64)
+def _compiled_form(serialized: str, prepared_at: int, states: int) -> tuple[Source, dict[str, np.ndarray], int]:
+    """What depends on a loop's shape alone, so that a changed number costs no second walk of the graph."""
+    function = ca.Function.deserialize(serialized)
+    source = generate(function, prepared_at)
+    rows, columns = function.jac_sparsity(0, 0).get_triplet()
+    pairs = [(row, place - 1) for row, place in zip(rows, columns, strict=True) if 1 <= place <= states]
+    return source, *elimination_plan(states, [row for row, _ in pairs], [place for _, place in pairs])
+
+
+def _uses(expression: SX, symbols: Sequence[SX]) -> list[bool]:
+    return ca.which_depends(expression, column(symbols), 1, False) if symbols else []
+
+
+class Program:
+    """A loop with the signals to follow.
+
+    The loop's states come first among the signals, then `checked`, whose totals are error-controlled, then `ranged`,
+    whose extremes are also tracked, then the `rest`.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        checked: Mapping[str, SX],
+        ranged: Mapping[str, SX],
+        rest: Mapping[str, SX],
+        watches: Sequence[Watch],
+    ) -> None:
+        self.loop = loop
+        signals = {**loop.states, **checked, **ranged, **rest}
+        self.index = {name: place for place, name in enumerate(signals)}
+        operators = list(dict.fromkeys(loop.operators.values()))
+        slopes = loop.closed(column(loop.slopes[name] for name in loop.states))
+        taps, held = [tap.symbol for tap in loop.taps], [each.symbol for each in loop.held]
+        prepared = [
+            column([*loop.initial.values(), *(each.initial for each in loop.held)]),
+            column(number for operator in operators for number in self._operator_numbers(operator)),
+            column(watch.level for watch in watches),
+            ca.mmin(column([1, *(guard.holds for guard in loop.guards)])),
+        ]
+        parts = [
+            slopes,
+            loop.closed(column(signals.values())),
+            column(loop.history(tap.source, loop.time - tap.delay) for tap in loop.taps),
+            loop.closed(column(each.sampled for each in loop.held)),
+            loop.closed(column(each.carried for each in loop.held)),
+            loop.closed(column([loop.terminal])),
+            column(prepared),
+        ]
+        arguments = [
+            column([loop.time, *loop.states.values(), *taps]),
+            column(held + [s for _, s in loop.feeds]),
+            loop.numbers.vector,
+        ]
+        starts = np.cumsum([arguments[1].numel(), *(each.numel() for each in prepared)]).tolist()
+        function = ca.Function("loop", arguments, parts)
+        self.source, plan, products = _compiled_form(function.serialize(), starts[0], len(loop.states))
+        self.cost = 200 * len(loop.states) + 10 * self.source.operations + 64 * products + 40 * len(signals)
+        self.arrays = (
+            plan
+            | self._delay_arrays(slopes)
+            | {
+                "operator_of": np.array([operators.index(each) for each in loop.operators.values()], np.int64),
+                "watch_signal": np.array([self.index[watch.signal] for watch in watches], np.int64),
+                "watch_sign": np.array([watch.sign for watch in watches], np.int64),
+            }
+        )
+        self.has_local = any(not ca.SX(operator.a).is_zero() for operator in operators)
+        self.forced_in_time = not ca.jacobian(column([slopes, *parts[1:2]]), loop.time).is_zero()
+        self.sizes = {
+            "states": len(loop.states),
+            "promised": len(loop.plant.states),
+            "checked_signals": len(loop.states) + len(checked),
+            "extreme_count": len(signals) - len(rest),
+            "signal_count": len(signals),
+            "width": arguments[0].numel(),
+            "operators": len(operators),
+            "held": len(held),
+            "feeds": len(loop.feeds),
+            "carries": any(each.carried is not each.symbol for each in loop.held),
+            "explicit": not len(plan["readers"]),
+            "has_local": self.has_local,
+            "number_count": len(loop.numbers.values),
+            **dict(zip(("initial_at", "operators_at", "levels_at", "guard_at"), starts, strict=False)),
+            "delay_count": len(self.delays),
+            "source_count": len(self.arrays["sources"]),
+            "watch_count": len(watches),
+            "block_count": len(plan["block_column"]),
+            "coupled": len(plan["order"]),
+            "summary_size": HEADER + STATISTICS * len(signals) + WATCH_SIZE * len(watches),
+        }
+
+    def _operator_numbers(self, operator: Any) -> list[SX]:
+        q, fractal = ca.SX(operator.q), ca.SX(operator.fractal)
+        inverse_gamma = ca.if_else(q == 1, 1, 1 / gamma_function(q))
+        floor_weight = fractal * self.loop.floor ** (fractal - 1)
+        numbers = [operator.a, operator.b, q, fractal, inverse_gamma, ca.sin(math.pi * (1 - q)) / math.pi, floor_weight]
+        assert len(numbers) == OP_SIZE
+        return numbers
+
+    def _delay_arrays(self, slopes: SX) -> dict[str, np.ndarray]:
+        """Taps grouped by delay. A delay is `recurring` if the plant feels it, so that its echoes echo in turn."""
+        loop = self.loop
+        groups: dict[int, list[int]] = {}
+        for place, tap in enumerate(loop.taps):
+            groups.setdefault(id(tap.delay), []).append(place)
+        felt = _uses(slopes[: len(loop.plant.states)], [tap.symbol for tap in loop.taps])
+        self.delays = [loop.taps[places[0]].delay for places in groups.values()]
+        self.recurring = [any(felt[place] for place in places) for places in groups.values()]
+        order = [place for places in groups.values() for place in places]
+        sources = list(dict.fromkeys(tap.source for tap in loop.taps))
+        self.delays_inputs = any(source not in loop.states for source in sources)
+        arrays = {
+            "delay_ends": np.cumsum([len(places) for places in groups.values()]),
+            "tap_order": order,
+            "tap_source": [sources.index(loop.taps[place].source) for place in order],
+            "sources": [self.index[source] for source in sources],
+        }
+        return {name: np.array(values, np.int64) for name, values in arrays.items()}
+
+    def address(self, lanes: int) -> int:
+        return native.load(self.source.text(lanes), "compiling this model, once (a few seconds)")

@@ -1,0 +1,80 @@
+"""The stops of a run: every time at which something may jump or kink. No step crosses one."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..model.symbolic import column
+from .feeds import SAME_TIME
+from .program import Program
+
+_SMOOTHING_ECHOES = 5  # without a local term, each echo of a kink is smoother than the last
+_JUMP_ECHOES = 24
+_SPARE_STOPS = 2000  # echoes beyond these are left to step-size control
+_SHORTEST_DELAY = 1e-10  # of the horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    stops: np.ndarray
+    stop_event: np.ndarray  # the row of `events` at each stop, or -1
+    events: np.ndarray  # the feeds' values, a row for each event
+    delays: np.ndarray
+
+
+def _distinct(times: np.ndarray, horizon: float) -> np.ndarray:
+    times = np.unique(times[(times >= 0) & (times < horizon * (1 - 100 * SAME_TIME))])
+    return times[np.diff(times, prepend=-1.0) > 4 * SAME_TIME * times]
+
+
+def _without(times: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The times that are not, up to rounding, among the sorted `known`."""
+    after = np.minimum(np.searchsorted(known, times * (1 - 4 * SAME_TIME)), len(known) - 1)
+    return times[np.abs(known[after] - times) > 4 * SAME_TIME * times]
+
+
+class Timing:
+    """Works out timelines from the few values that they depend on, which a batch groups its runs by."""
+
+    def __init__(self, program: Program) -> None:
+        loop = program.loop
+        self.program, self.horizon = program, loop.task.simulation.end
+        floor = [loop.floor] if program.has_local else []
+        groups = (program.delays, [age for _, age in loop.readings], [*loop.switches, *floor])
+        self.expression = column(value for group in groups for value in group)
+        self._ends = np.cumsum([len(group) for group in groups[:2]])
+        self.function = ca.Function("timing", [loop.numbers.vector], [self.expression])
+        feeds = [source for source, _ in loop.feeds]
+        self._events = _distinct(
+            np.concatenate([[0.0], *(source.times(self.horizon) for source in feeds)]), self.horizon
+        )
+        self._table = np.zeros((len(self._events), len(feeds)))
+        for place, source in enumerate(feeds):
+            self._table[:, place] = source.values(self._events, self.horizon)
+
+    def timeline(self, values: np.ndarray) -> Timeline:
+        """The timeline for values of `expression`."""
+        horizon, program = self.horizon, self.program
+        delays, ages, switches = np.split(values, self._ends)
+        delays = np.maximum(delays, _SHORTEST_DELAY * horizon)
+
+        def joined(stops: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            new = _without(_distinct(more.ravel(), horizon), stops)
+            return np.union1d(stops, new), new
+
+        stops, _ = joined(self._events, switches)
+        recurring, front, most = delays[np.array(program.recurring, bool)], stops, 8 * len(stops) + _SPARE_STOPS
+        jumps = program.has_local or program.delays_inputs
+        for echo in range(_SPARE_STOPS if jumps else _SMOOTHING_ECHOES):
+            crowded = echo >= _JUMP_ECHOES and 4 * len(stops) > _SPARE_STOPS
+            if crowded or not front.size * recurring.size or (echo and len(stops) + front.size * recurring.size > most):
+                break
+            stops, front = joined(stops, front[:, None] + recurring)
+        stops, _ = joined(stops, stops[:, None] + delays[~np.array(program.recurring, bool)])
+        for (clock, _), age in zip(program.loop.readings, ages, strict=True):
+            stops, _ = joined(stops, clock.times(horizon) - age)
+        stops = np.append(stops, horizon)
+        stop_event = np.full(len(stops), -1, np.int64)
+        stop_event[np.searchsorted(stops, self._events)] = np.arange(len(self._events))
+        return Timeline(stops, stop_event, self._table, delays)

@@ -1,0 +1,198 @@
+"""A model, written once as expressions."""
+
+import graphlib
+import tomllib
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import PlainValidator
+
+from .. import limits
+from ..errors import InputError, quoted, unknown
+from ..spec import Instants, Number, Series, Spec, number
+from .syntax import FUNCTIONS, NAME, Expression, names_in
+
+_PUBLISHED = Path(__file__).with_name("published")
+
+
+class Input(Spec):
+    """A quantity that a controller may move, between `min` and `max`."""
+
+    nominal: Expression = 0.0
+    min: Number | None = None
+    max: Number | None = None
+
+    def _check(self) -> None:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise InputError(f"{self.min:g} is above max = {self.max:g}. Swap them.", "min")
+
+
+class Piecewise(Spec):
+    """A quantity that takes `values[k]` from `times[k]` on."""
+
+    times: Instants
+    values: Series
+
+    def _check(self) -> None:
+        if len(self.times) != len(self.values):
+            raise InputError(f"{len(self.values)} values for {len(self.times)} times. Give one for each.", "values")
+
+
+def _parameter(value: Any) -> float | Piecewise:
+    return piecewise_from_zero(value) if isinstance(value, Mapping | Piecewise) else number(value)
+
+
+def piecewise_from_zero(value: Any) -> Piecewise:
+    steps = value if isinstance(value, Piecewise) else Piecewise(**value)
+    if steps.times[0] != 0:
+        raise InputError(f"the first time is {steps.times[0]:g}. Start at 0, so the value is always known.", "times")
+    return steps
+
+
+def published_names() -> list[str]:
+    """The built-in models."""
+    return sorted(path.stem for path in _PUBLISHED.glob("*.toml"))
+
+
+@cache
+def published(name: str) -> dict[str, Any]:
+    """The stored table of a built-in model."""
+    return tomllib.loads((_PUBLISHED / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def _overridden(base: Mapping[str, Any], changes: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        nested = depth < 2 and isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = _overridden(base[key], value, depth + 1) if nested else value
+    return merged
+
+
+class Model(Spec):
+    """Equations, parameters, initial values, inputs and outputs. See docs/models.md.
+
+    `Model("indonesia")` is a built-in model, whose values any other keyword overrides.
+    """
+
+    name: str | None = None
+    description: str = ""
+    source: str = ""
+    equations: dict[str, Expression]
+    terms: dict[str, Expression] = {}
+    parameters: dict[str, Annotated[float | Piecewise, PlainValidator(_parameter)]] = {}
+    initial: dict[str, Expression]
+    history: dict[str, Expression] = {}
+    inputs: dict[str, Input] = {}
+    outputs: dict[str, Expression] = {}
+    infected: tuple[str, ...] = ()
+    new_infections: dict[str, Expression] = {}
+    not_rates: tuple[str, ...] = ()
+    compartments: tuple[str, ...] | None = None
+    assumed: tuple[str, ...] = ()
+    units: dict[str, str] = {}
+    time_unit: str = "days"
+
+    def __init__(self, name: str | None = None, **table: Any) -> None:
+        if name in published_names():
+            table = _overridden(published(name), table)
+        elif name is not None and not ("equations" in table and "initial" in table):
+            raise InputError(unknown("built-in model", name, published_names()), "name")
+        _check_size(table)
+        super().__init__(**({} if name is None else {"name": name}), **table)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.equations)
+
+    def _groups(self) -> dict[str, Mapping[str, Any]]:
+        return {group: getattr(self, group) for group in ("equations", "parameters", "inputs", "terms", "outputs")}
+
+    def _names(self) -> list[str]:
+        return [name for names in self._groups().values() for name in names]
+
+    def _expressions(self) -> Iterator[tuple[str, str | float]]:
+        """Every expression, with its key."""
+        for group in ("equations", "terms", "outputs", "new_infections", "initial", "history"):
+            yield from ((f"{group}.{name}", text) for name, text in getattr(self, group).items())
+        yield from ((f"inputs.{name}.nominal", each.nominal) for name, each in self.inputs.items())
+
+    def _definitions(self) -> dict[str, tuple[str, str | float]]:
+        """Terms and outputs as (key, expression), each after those that it reads."""
+        found = {name: (f"terms.{name}", text) for name, text in self.terms.items()}
+        found |= {name: (f"outputs.{name}", text) for name, text in self.outputs.items()}
+        reads = {name: sorted(names_in(text) & found.keys()) for name, (_, text) in found.items()}
+        try:
+            return {name: found[name] for name in graphlib.TopologicalSorter(reads).static_order()}
+        except graphlib.CycleError as error:
+            circle = error.args[1]
+            raise InputError(f"{' -> '.join(circle[:9])} is circular. Break the circle.", found[circle[0]][0]) from None
+
+    def _check(self) -> None:
+        if not self.equations:
+            raise InputError("there is no equation. Give one for each state.", "equations")
+        owner: dict[str, str] = {}
+        for group, names in self._groups().items():
+            for name in names:
+                check_name(name, f"{group}.{name}")
+                if owner.setdefault(name, group) != group:
+                    raise InputError(f"{name!r} is also in {owner[name]}. Rename one of them.", f"{group}.{name}")
+        for key, text in self._expressions():
+            check_reads(text, owner, key)
+        self._definitions()
+        self._check_references(owner)
+
+    def _check_references(self, everything: Mapping[str, Any]) -> None:
+        states = self.equations
+        for key, kind, known in (
+            ("initial", "state", states),
+            ("history", "state or input", {**states, **self.inputs}),
+            ("infected", "state", states),
+            ("compartments", "state", states),
+            ("new_infections", "infected state", self.infected),
+            ("not_rates", "parameter", self.parameters),
+            ("assumed", "name", everything),
+            ("units", "name", everything),
+        ):
+            for name in getattr(self, key) or ():
+                if name not in known:
+                    raise InputError(unknown(kind, name, known), key)
+        for name in states:
+            if name not in self.initial:
+                raise InputError(f"state {name!r} has no initial value. Add initial.{name}.", "initial")
+
+    def _repr_markdown_(self) -> str:
+        from .typeset import model_markdown
+
+        return model_markdown(self)
+
+
+def check_name(name: str, key: str) -> None:
+    """Refuse a name that an expression could not refer to."""
+    if not NAME.fullmatch(name) or len(name) > 100:
+        raise InputError(f"{quoted(name)} is not a name. Use letters, digits and _, starting with a letter.", key[:120])
+    if name == "t" or name in FUNCTIONS:
+        raise InputError(f"{name!r} is reserved for time or a function. Choose another name.", key)
+
+
+def check_reads(text: str | float, known: Mapping[str, Any], key: str) -> None:
+    """Refuse an expression that reads a name which is not `known`."""
+    for name in sorted(names_in(text)):
+        if name not in known and name != "t":
+            raise InputError(f"in {quoted(text)}, " + unknown("name", name, [*known, *FUNCTIONS]), key)
+
+
+def _check_size(table: Mapping[str, Any]) -> None:
+    characters = 0
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            most = limits.STATES if key == "equations" else limits.NAMES
+            if len(value) > most:
+                raise InputError(f"{len(value):,} entries are past the limit of {most:,}. Use a smaller model.", key)
+            characters += sum(len(text) for text in value.values() if isinstance(text, str))
+    if characters > limits.MODEL_CHARACTERS:
+        raise InputError(
+            f"the expressions have {characters:,} characters in all, past the limit of {limits.MODEL_CHARACTERS:,}. "
+            "Name what repeats in terms."
+        )

@@ -1,0 +1,154 @@
+"""The expression language: text to a tree. Nothing here is ever executed."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any, NoReturn
+
+from pydantic import PlainValidator
+
+from .. import limits
+from ..errors import InputError, quoted
+from ..spec import number
+
+# Name to the least and the most arguments.
+FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "gammafn"), (1, 1)) | {
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "where": (3, 3),
+}
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|[<>=!]=|\S)")
+_LEVELS = (("compare", ("<", "<=", ">", ">=", "==", "!=")), ("sum", ("+", "-")), ("product", ("*", "/")))
+
+
+@dataclass(frozen=True)
+class Node:
+    """One piece of an expression.
+
+    `kind` is number, name, call, negate, power, or a chain (compare, sum, product) whose `value` lists the
+    operators between its parts. Chains are flat, so a long sum is no deep tree.
+    """
+
+    kind: str
+    value: Any = None
+    parts: tuple["Node", ...] = ()
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [(match[1], match.start(1)) for match in _TOKEN.finditer(text.rstrip())] + [("", len(text))]
+        self.place = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> str:
+        return self.tokens[self.place][0]
+
+    def take(self) -> str:
+        self.place += 1
+        return self.tokens[self.place - 1][0]
+
+    def refuse(self, wanted: str) -> NoReturn:
+        token, column = self.tokens[self.place]
+        found = f"{quoted(token)} at character {column + 1}" if token else "the end"
+        raise InputError(
+            f"cannot read {quoted(self.text, 100)}: expected {wanted}, found {found}. "
+            f"Use numbers, names, + - * / ^, comparisons and {', '.join(FUNCTIONS)}."
+        )
+
+    def chain(self, level: int = 0) -> Node:
+        if level == len(_LEVELS):
+            return self.signed()
+        kind, operators = _LEVELS[level]
+        parts, between = [self.chain(level + 1)], []
+        while self.next in operators:
+            between.append(self.take())
+            parts.append(self.chain(level + 1))
+        return Node(kind, tuple(between), tuple(parts)) if between else parts[0]
+
+    def signed(self) -> Node:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise InputError(f"the expression nests deeper than the limit of {limits.EXPRESSION_DEPTH}. Use terms.")
+        if self.next in ("+", "-"):
+            node = Node("negate", None, (self.signed(),)) if self.take() == "-" else self.signed()
+        else:
+            node = self.atom()
+            if self.next in ("^", "**"):
+                self.take()
+                node = Node("power", None, (node, self.signed()))
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        if self.next == "(":
+            self.take()
+            return self.closed(self.chain())
+        if re.match(r"\.?[0-9]", self.next):
+            if not math.isfinite(float(self.next)):
+                self.refuse("a finite number")
+            return Node("number", float(self.take()))
+        if not NAME.fullmatch(self.next):
+            self.refuse("a number, a name or '('")
+        name = self.take()
+        if self.next != "(":
+            return Node("name", name)
+        arguments: list[Node] = []
+        while not arguments or self.next == ",":
+            self.take()
+            arguments.append(self.chain())
+        least, most = FUNCTIONS.get(name, (1, math.inf))
+        if self.next == ")" and not least <= len(arguments) <= most:
+            count = f"{least}{' or more' if most > least else ''}"
+            raise InputError(f"in {quoted(self.text, 100)}, {name} has {len(arguments)} arguments. Give it {count}.")
+        return self.closed(Node("call", name, tuple(arguments)))
+
+    def closed(self, node: Node) -> Node:
+        if self.next != ")":
+            self.refuse("an operator or ')'")
+        self.take()
+        return node
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str | float) -> Node:
+    """The tree of an expression, or a refusal that says where reading stopped."""
+    if not isinstance(text, str):
+        return Node("number", float(text))
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(
+            f"the expression has {len(text):,} characters, past the limit of {limits.EXPRESSION_CHARACTERS:,}. "
+            "Split it into terms."
+        )
+    parser = _Parser(text)
+    node = parser.chain()
+    if parser.next:
+        parser.refuse("an operator such as *")
+    return node
+
+
+@lru_cache(maxsize=4096)
+def names_in(text: str | float) -> frozenset[str]:
+    """Every name that an expression reads, delayed ones included."""
+    nodes = parse(text).walk()
+    return frozenset(n.value for n in nodes if n.kind == "name" or (n.kind == "call" and n.value not in FUNCTIONS))
+
+
+def expression(value: Any) -> str | float:
+    """A number, or text that parses."""
+    if isinstance(value, str):
+        parse(value)
+        return value
+    return number(value)
+
+
+Expression = Annotated[str | float, PlainValidator(expression)]

@@ -1,0 +1,80 @@
+"""Models as typeset equations, for Jupyter."""
+
+import re
+from typing import TYPE_CHECKING
+
+from .syntax import FUNCTIONS, Node, parse
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_GREEK = re.compile(
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|tau|[pP]hi"
+    "|chi|[pP]si|[oO]mega"
+)
+_BINDING = {"compare": 0, "sum": 1, "negate": 2, "product": 3, "power": 4}
+_SIGNS = {"<=": r"\le", ">=": r"\ge", "<": r"\lt", ">": r"\gt", "==": "=", "!=": r"\ne"}
+
+
+def symbol(name: str) -> str:
+    """A name in LaTeX: Greek where it spells a Greek letter, with trailing digits lowered."""
+    stem = name.rstrip("0123456789")
+    index = f"_{{{name[len(stem) :]}}}" if stem != name else ""
+    if _GREEK.fullmatch(stem):
+        return f"\\{stem}{index}"
+    escaped = stem.replace("_", r"\_")
+    return (escaped if len(stem) == 1 else rf"\mathrm{{{escaped}}}") + index
+
+
+def latex(node: Node, binding: int = 0) -> str:
+    """An expression in LaTeX, bracketed if it binds more loosely than its surroundings."""
+    text = _bare(node)
+    return rf"\left({text}\right)" if _BINDING.get(node.kind, 5) < binding else text
+
+
+def _bare(node: Node) -> str:
+    if node.kind == "number":
+        return re.sub(r"e\+?(-?)0*(\d+)", r"\\cdot 10^{\1\2}", f"{node.value:g}")
+    if node.kind == "name":
+        return symbol(node.value)
+    if node.kind == "negate":
+        return "-" + latex(node.parts[0], 3)
+    if node.kind == "power":
+        return f"{{{latex(node.parts[0], 5)}}}^{{{latex(node.parts[1])}}}"
+    if node.kind == "call":
+        head = rf"\operatorname{{{node.value}}}" if node.value in FUNCTIONS else symbol(node.value)
+        return rf"{head}\left({', '.join(latex(part) for part in node.parts)}\right)"
+    if node.kind == "product":
+        return _product(node)
+    first, *rest = (latex(part, _BINDING[node.kind] + 1) for part in node.parts)
+    return first + "".join(f" {_SIGNS.get(sign, sign)} {part}" for sign, part in zip(node.value, rest, strict=True))
+
+
+def _product(node: Node) -> str:
+    def row(wanted: str) -> str:
+        parts = [part for sign, part in zip(("*", *node.value), node.parts, strict=True) if sign == wanted]
+        text = latex(parts[0], 2 if len(parts) > 1 else 0) if parts else ""
+        return text + "".join((r" \cdot " if p.kind == "number" else r"\,") + latex(p, 3) for p in parts[1:])
+
+    return rf"\frac{{{row('*')}}}{{{row('/')}}}" if "/" in node.value else row("*")
+
+
+def plain_markdown(text: str) -> str:
+    """User text that Markdown shows as it is."""
+    return re.sub(r"[^\w ,;:/-]|_", lambda match: f"&#{ord(match[0])};", " ".join(text.split()))
+
+
+def model_markdown(model: "Model") -> str:
+    """The equations, and a table of the values."""
+    rows = [rf"D\,{symbol(name)} &= {latex(parse(text))}" for name, text in model.equations.items()]
+    rows += [f"{symbol(name)} &= {latex(parse(text))}" for name, text in {**model.terms, **model.outputs}.items()]
+    values = [(f"${symbol(name)}$", name, value) for name, value in model.parameters.items()]
+    values += [(f"${symbol(name)}(0)$", name, value) for name, value in model.initial.items()]  # type: ignore[misc]
+    table = [
+        f"| {shown} | {f'{value:g}' if isinstance(value, float) else plain_markdown(str(value))} "
+        f"| {plain_markdown(model.units.get(name, ''))} | {'assumed' if name in model.assumed else ''} |"
+        for shown, name, value in values
+    ]
+    heading = f"**{plain_markdown(model.name or 'Model')}** {plain_markdown(f'{model.description} {model.source}')}"
+    equations = "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+    return "\n\n".join([heading, equations, "\n".join(["| Name | Value | Unit | Note |", "|---|---|---|---|", *table])])

@@ -1,0 +1,1 @@
+"""Controllers that are designed from the model: optimal plans, MPC and LQR."""

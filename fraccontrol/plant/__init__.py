@@ -1,0 +1,1 @@
+"""Plants: a model under an operator, with delay and scaling."""

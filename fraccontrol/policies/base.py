@@ -1,0 +1,82 @@
+"""What every controller is."""
+
+import html
+from dataclasses import dataclass, field
+from typing import Any
+
+import tomli_w
+
+from ..engine.loop import Loop
+from ..errors import InputError, unknown
+from ..files.atomic import PathLike, write_text
+from ..model.symbolic import SX
+from ..plant.task import Task
+from ..spec import Spec
+from ..version import FORMAT
+
+PREFIX = "controller"  # of a controller's keys among a loop's numbers
+
+
+class Controller(Spec):
+    """Settings that say how inputs follow from measurements. This base leaves the inputs nominal."""
+
+    type: str = "none"
+
+    def _design(self, task: Task) -> "Design":
+        """Do whatever work needs the model, and give a controller that can then run on any plant like it."""
+        return Design(self)
+
+    def _designed_from(self, key: str) -> bool:
+        """Whether `_design` would give something else if the number at this dotted key changed."""
+        return False
+
+    def _attach(self, loop: Loop) -> None:
+        """Add this controller's states to the loop and set the inputs that it moves."""
+
+    def _check_against(self, task: Task) -> None:
+        """Refuse names that the task lacks. This runs when a scenario is read, so it must be quick."""
+
+    def _number(self, loop: Loop, key: str) -> SX:
+        """One of this controller's numbers, as a symbol that a batch can vary."""
+        return loop.numbers.add(f"{PREFIX}.{key}", self._value(key))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"type": self.type, **super().to_dict()}
+
+    def save(self, path: PathLike, comment: str = "") -> None:
+        """Write a controller file that any scenario can use."""
+        write_text(path, toml_text(self.to_dict(), comment))
+
+    def _repr_html_(self) -> str:
+        from ..report.tables import flatten, html_table
+
+        rows = [[key, value] for key, value in flatten(self.to_dict()).items() if key != "type"]
+        return f"<b>{html.escape(self.type)} controller</b>" + html_table(["setting", "value"], rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A controller that is ready to run, with what its design found out. A law may add to both as it runs."""
+
+    controller: Controller
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+NOMINAL = Controller.model_construct()
+
+
+def toml_text(table: dict[str, Any], comment: str = "") -> str:
+    """A stored file's text: the comment, the format number and the table."""
+    printable = "".join(each if each.isprintable() or each == "\n" else " " for each in comment)
+    return "".join(f"# {line}\n" for line in printable.splitlines()) + tomli_w.dumps({"format": FORMAT, **table})
+
+
+def check_input(task: Task, name: str, key: str) -> None:
+    if name not in task.model.inputs:
+        raise InputError(unknown("input", name, task.model.inputs), key)
+
+
+def check_signal(task: Task, name: str, key: str) -> None:
+    if name not in task._signals():
+        raise InputError(unknown("state, input or output", name, task._signals()), key)

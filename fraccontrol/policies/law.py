@@ -1,0 +1,70 @@
+"""Control laws that run in Python, between steps of the engine."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import casadi as ca
+
+from ..engine.feeds import Clock
+from ..engine.loop import Loop
+from ..errors import InputError
+from ..files.atomic import PathLike
+from ..plant.task import Task
+from ..spec import NonNegative, Positive, Seed
+from .base import Controller, check_signal
+from .supply import allowed_range, clip, enforce_supply
+
+MEASURED = ".measured"
+
+
+class Outside(Controller):
+    """The engine's side of a loop that Python closes: one feed for each input, in which NaN means nominal."""
+
+    type: str = "outside"
+    period: Positive | None = None
+    lag: NonNegative = 0.0
+    noise: dict[str, NonNegative] = {}
+    seed: Seed = 0
+
+    def _clock(self, task: Task) -> Clock:
+        return Clock(self.period or task.simulation.every)
+
+    def _check_against(self, task: Task) -> None:
+        for name in self.noise:
+            check_signal(task, name, "noise")
+
+    def _attach(self, loop: Loop) -> None:
+        clock, lag, moved = self._clock(loop.task), self._number(loop, "lag"), {}
+        for name in loop.inputs:
+            decided, started = loop.feed(clock), loop.hold(0)
+            started.sampled = ca.SX(1)
+            moved[name] = started.symbol * (ca.fabs(decided) < math.inf)
+            loop.applied[name] = ca.if_else(moved[name], clip(decided, *allowed_range(loop, name)), loop.nominal[name])
+        loop.feed(clock)  # so that a plant without inputs pauses too
+        loop.readings.append((clock, lag))
+        loop.terms |= {name + MEASURED: loop.tap(name, lag) for name in loop.task._signals()}
+        enforce_supply(loop, moved)
+
+
+class Law(Outside):
+    """A plain function as a controller: `function(t, measured)` returns inputs by name.
+
+    It is called every `period` (by default `simulation.every`) with every state, input and output as it was `lag` ago,
+    plus seeded `noise` (a standard deviation by name). Inputs that it leaves out are nominal.
+    """
+
+    type: str = "law"
+    function: Callable[[float, Any], Any]
+
+    def __init__(self, function: Callable[[float, Any], Any], **settings: Any) -> None:
+        super().__init__(**settings | {"function": function})
+
+    def _designed_from(self, key: str) -> bool:
+        return True
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"function": getattr(self.function, "__qualname__", type(self.function).__name__)}
+
+    def save(self, path: PathLike, comment: str = "") -> NoReturn:
+        raise InputError("a law in Python has no stored form. Keep it in a .py file that defines `controller`.")

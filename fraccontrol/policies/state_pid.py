@@ -1,0 +1,77 @@
+"""The PID of Farman et al. (2025), which acts on every state."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import casadi as ca
+from pydantic import PlainValidator
+
+from ..engine.loop import Loop
+from ..errors import InputError, unknown
+from ..model.symbolic import SX
+from ..plant.equations import Equations, Guard
+from ..plant.equilibria import equilibrium
+from ..plant.task import Task
+from ..spec import Bounds, number, one_of, or_table
+from .base import PREFIX, Controller, Design
+
+MOVED = "people.moved"
+Gain = Annotated[float | dict[str, float], PlainValidator(or_table(number))]
+
+
+def _target(value: Any) -> Any:
+    return or_table(number)(value) if isinstance(value, Mapping) else one_of("target", "disease-free", "endemic")(value)
+
+
+class StatePID(Controller):
+    """D x = (f + kp e + ki P)/(1 - kd) and D P = e, with e = x - target. Negative gains stabilise.
+
+    It adds and removes people freely, which no health service can. A gain is one number or a table by state.
+    `target` is "disease-free", "endemic", or a table of the states to control.
+    """
+
+    type: Annotated[str, PlainValidator(one_of("type", "state-pid"))] = "state-pid"
+    target: Annotated[str | dict[str, float], PlainValidator(_target)] = "disease-free"
+    kp: Gain = 0.0
+    ki: Gain = 0.0
+    kd: Gain = 0.0
+    tune: dict[str, Bounds] = {}
+
+    def _check_against(self, task: Task) -> None:
+        for key in ("target", "kp", "ki", "kd"):
+            for name in getattr(self, key) if isinstance(getattr(self, key), dict) else ():
+                if name not in task.model.states:
+                    raise InputError(unknown("state", name, task.model.states), key)
+
+    def _design(self, task: Task) -> Design:
+        if isinstance(self.target, dict):
+            return Design(self)
+        equations = Equations(task.plant)
+        equations.check()
+        target = equilibrium(equations, self.target)
+        return Design(self.replace(target=target), {"target": target})
+
+    def _designed_from(self, key: str) -> bool:
+        return isinstance(self.target, str) and key.startswith(("model.", "plant.order"))
+
+    def _gain(self, loop: Loop, gain: str, state: str) -> SX:
+        table = getattr(self, gain)
+        if not isinstance(table, dict):
+            return self._number(loop, gain)
+        return self._number(loop, f"{gain}.{state}") if state in table else ca.SX(0)
+
+    def _attach(self, loop: Loop) -> None:
+        moved = ca.SX(0)
+        for name in self.target:
+            kp, ki, kd = (self._gain(loop, gain, name) for gain in ("kp", "ki", "kd"))
+            target = self._number(loop, f"target.{name}")
+            error, free = loop.states[name] - target, loop.slopes[name]
+            stored = loop.add_state(f"{name}.integral", loop.operators[name])
+            loop.slopes[f"{name}.integral"] = error
+            loop.slopes[name] = (free + kp * error + ki * stored) / (1 - kd)
+            loop.guards.append(Guard(kd != 1, f"{PREFIX}.kd", "1 divides the equations by zero. Choose another value."))
+            loop.terms |= {f"{name}.integral": stored, f"{name}.P": kp * error, f"{name}.I": ki * stored}
+            loop.terms[f"{name}.D"] = kd * loop.slopes[name]
+            loop.targets[name] = name, target
+            moved += ca.fabs(loop.slopes[name] - free)
+        loop.terms[MOVED] = moved

@@ -1,0 +1,96 @@
+"""Limits that a feedback law must keep: on its inputs, and on outputs that inputs drive directly."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import casadi as ca
+
+from ..engine.loop import Loop
+from ..model.symbolic import SX, column
+from ..plant.kernels import ORDINARY
+
+_TAPER = 1e-4  # of the horizon: the time constant with which the last of a stock is given out
+
+
+def clip(value: SX, low: SX, high: SX) -> SX:
+    return ca.fmin(ca.fmax(value, low), high)
+
+
+def allowed_range(loop: Loop, name: str) -> tuple[SX, SX]:
+    """An input's range in the model, narrowed by the task's constraints."""
+    low, high = loop.input_range(name)
+    least, most = loop.bound(name, "min"), loop.bound(name, "max")
+    return low if least is None else ca.fmax(low, least), high if most is None else ca.fmin(high, most)
+
+
+def enforce_supply(loop: Loop, moved: Mapping[str, SX]) -> None:
+    """Cut `loop.applied` back at every instant, as far as each limit needs. `moved` is 1 for the law's own inputs.
+
+    The law's inputs give way first, all by one share of the way to their bounds. If a `max` or a `total` still does not
+    hold, as when a stock has run out, the other inputs that draw on it are cut too.
+    """
+    for name in loop.task.constraints:
+        signal = loop.signal(name)
+        drivers = [each for each, symbol in loop.inputs.items() if ca.depends_on(signal, symbol)]
+        if not drivers:
+            continue
+        own = {each: moved[each] for each in drivers if each in moved}
+        least, most = (None, None) if name in loop.inputs else (loop.bound(name, "min"), loop.bound(name, "max"))
+        if (stock := loop.bound(name, "total")) is not None:
+            used = loop.add_state(f"{name}.used", ORDINARY)
+            loop.slopes[f"{name}.used"] = signal
+            left = (stock - used) / (_TAPER * loop.task.simulation.end)
+            most = left if most is None else ca.fmin(most, left)
+        if least is not None and own:
+            _cut_back(loop, least - signal, own)
+        if most is not None:
+            if own:
+                _cut_back(loop, signal - most, own)
+            others = {
+                each: ca.jacobian(signal, loop.inputs[each]) > 0
+                for each in drivers
+                if not ca.SX(own.get(each, 0)).is_one()
+            }
+            if others:
+                _cut_back(loop, signal - most, others)
+
+
+def _cut_back(loop: Loop, excess: SX, movable: Mapping[str, SX]) -> None:
+    inputs, wanted = column(loop.inputs.values()), dict(loop.applied)
+
+    def at(values: Mapping[str, SX], expression: SX = excess) -> SX:
+        return ca.substitute(expression, inputs, column(values[name] for name in loop.inputs))
+
+    over, relief = at(wanted), dict(wanted)
+    for name, may_move in movable.items():
+        slope, (low, high) = at(wanted, ca.jacobian(excess, loop.inputs[name])), allowed_range(loop, name)
+        enough = wanted[name] - 4 * over / slope  # stands in for a bound that the input lacks
+        low, high = (ca.if_else(ca.fabs(edge) < math.inf, edge, enough) for edge in (low, high))
+        best = ca.if_else(slope > 0, ca.fmin(low, wanted[name]), ca.fmax(high, wanted[name]))
+        relief[name] = ca.if_else(may_move * (slope != 0) * (over > 0), best, wanted[name])
+
+    def blend(share: SX) -> dict[str, SX]:
+        return {
+            name: wanted[name] + share * (relief[name] - wanted[name]) if name in movable else wanted[name]
+            for name in wanted
+        }
+
+    under = at(relief)
+    linear = ca.is_linear(excess, column(loop.inputs[name] for name in movable))
+    share = over / (over - under) if linear else _root(lambda share: at(blend(share)), over, under)
+    blended = blend(ca.if_else(over > 0, ca.if_else(under < 0, share, 1), 0))
+    for name in movable:
+        loop.applied[name] = clip(
+            blended[name], ca.fmin(wanted[name], relief[name]), ca.fmax(wanted[name], relief[name])
+        )
+
+
+def _root(function: Callable[[SX], SX], at_zero: SX, at_one: SX) -> SX:
+    """Where a function that is positive at 0 and negative at 1 is zero: bisection, then secants."""
+    low, high, above, below = ca.SX(0), ca.SX(1), at_zero, at_one
+    for turn in range(12):
+        middle = (low + high) / 2 if turn < 10 else low + (high - low) * above / (above - below)
+        value = function(middle)
+        low, above = ca.if_else(value > 0, middle, low), ca.if_else(value > 0, value, above)
+        high, below = ca.if_else(value > 0, high, middle), ca.if_else(value > 0, below, value)
+    return low + (high - low) * above / (above - below)

@@ -1,0 +1,194 @@
+"""The results of many runs."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..files.atomic import PathLike, replacing
+from ..plant.task import Task
+from ..version import FORMAT, __version__
+from .result import UnknownSignal, strict
+
+OK, WARNED, FAILED = range(3)
+_STATUS = np.array(["ok", "warning", "failed"])
+_ARRAYS = ("status", "error", "metrics", "trajectories")
+
+
+@dataclass(eq=False)
+class Rows:
+    """The bare arrays of some runs: metrics by (metric, run), trajectories by (run, signal, time)."""
+
+    status: np.ndarray
+    error: np.ndarray
+    metrics: np.ndarray
+    trajectories: np.ndarray
+    reasons: dict[int, str]
+
+    @classmethod
+    def blank(cls, runs: int, metrics: int, signals: int, times: int) -> "Rows":
+        return cls(
+            np.zeros(runs, np.int8), np.empty(runs), np.empty((metrics, runs)), np.empty((runs, signals, times)), {}
+        )
+
+    def put(self, where: slice | np.ndarray, rows: "Rows") -> None:
+        self.status[where], self.error[where] = rows.status, rows.error
+        self.metrics[:, where], self.trajectories[where] = rows.metrics, rows.trajectories
+        places = range(where.start, where.stop) if isinstance(where, slice) else where
+        self.reasons |= {int(places[run]): reason for run, reason in rows.reasons.items()}
+
+    def failing(self, runs: Iterable[int], reason: str) -> "Rows":
+        for run in runs:
+            self.status[run], self.reasons[run] = FAILED, reason
+            self.error[run] = self.metrics[:, run] = self.trajectories[run] = np.nan
+        return self
+
+    def save(self, path: PathLike, about: dict[str, Any], **more: np.ndarray) -> None:
+        document = np.frombuffer(json.dumps(strict(about | {"reasons": self.reasons})).encode(), np.uint8)
+        with replacing(path) as stream:
+            np.savez(stream, document=document, **{name: getattr(self, name) for name in _ARRAYS}, **more)  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, path: PathLike) -> tuple["Rows", dict[str, Any]]:
+        """The rows in a file, and whatever else was saved with them."""
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            about = json.loads(arrays.pop("document").tobytes())
+            reasons = {int(run): reason for run, reason in about["reasons"].items()}
+            return cls(reasons=reasons, **{name: arrays.pop(name) for name in _ARRAYS}), about | arrays
+        except Exception as error:  # zipfile, zlib and NumPy each have their own ways to fail on damage
+            raise InputError(f"this is not a whole batch file ({error}). Save it again.", str(path)) from None
+
+
+class Batch:
+    """Runs that differ in `values`. See docs/batches.md.
+
+    `batch["H"]` has shape (runs, times), and `batch.metrics["peak.H"]` one entry a run; a grid's runs reshape to
+    `batch.shape`. A failed run holds NaN, and `reasons` says why, by run.
+    """
+
+    def __init__(
+        self,
+        scenario: Task,
+        controller: dict[str, Any],
+        values: dict[str, np.ndarray],
+        time: np.ndarray,
+        signals: Sequence[str],
+        metric_names: Sequence[str],
+        rows: Rows,
+    ) -> None:
+        self.scenario: Any = scenario
+        self.controller, self.values, self.time, self.signals = controller, values, time, tuple(signals)
+        self.metrics: dict[str, np.ndarray] = _Metrics(zip(metric_names, rows.metrics, strict=True))
+        self.error_estimate, self.reasons, self._rows = rows.error, rows.reasons, rows
+        self.shape: tuple[int, ...] = (len(rows.status),)
+        self.version = __version__
+
+    def __len__(self) -> int:
+        return len(self._rows.status)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.signals:
+            raise UnknownSignal(unknown("kept signal", name, self.signals) + " Name the signals to keep in `keep`.")
+        return self._rows.trajectories[:, self.signals.index(name)]
+
+    @property
+    def status(self) -> np.ndarray:
+        """ "ok", "warning" or "failed" for each run."""
+        return _STATUS[self._rows.status]
+
+    @property
+    def failed(self) -> np.ndarray:
+        """True for the runs that have no result."""
+        return self._rows.status == FAILED
+
+    @property
+    def warnings(self) -> list[str]:
+        found = []
+        for status, what in ((FAILED, "failed and hold NaN"), (WARNED, "carry a warning")):
+            if len(runs := np.flatnonzero(self._rows.status == status)):
+                first = f"The first is run {runs[0]}: {self.reasons[int(runs[0])]}"
+                found.append(f"{len(runs):,} of {len(self):,} runs {what}; `reasons` lists them. {first}")
+        return found
+
+    def _columns(self) -> dict[str, Any]:
+        reasons = np.full(len(self), "", object)
+        reasons[list(self.reasons)] = list(self.reasons.values())
+        status = _STATUS.astype(object)[self._rows.status]
+        return {
+            **self.values,
+            "status": status,
+            **self.metrics,
+            "error_estimate": self.error_estimate,
+            "reason": reasons,
+        }
+
+    def to_pandas(self, *, trajectories: bool = False) -> Any:
+        """A row for each run with its values, status and metrics; or a row for each run and time with its signals."""
+        import pandas as pd
+
+        if not trajectories:
+            return pd.DataFrame(self._columns(), copy=False).rename_axis("run")
+        index = pd.MultiIndex.from_product([range(len(self)), self.time], names=["run", "time"])
+        values = {key: np.repeat(column, len(self.time)) for key, column in self.values.items()}
+        return pd.DataFrame(values | {name: self[name].ravel() for name in self.signals}, index=index)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a row for each run with its values, status and metrics."""
+        from ..files.csv_out import write_csv
+
+        write_csv(path, self._columns())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The batch as strict JSON would hold it."""
+        keys = ("shape", "values", "status", "reasons", "metrics", "error_estimate", "warnings", "time")
+        return strict(
+            {key: getattr(self, key) for key in keys} | {"signals": {name: self[name] for name in self.signals}}
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the batch, with its scenario and the version, as an .npz file that `load_result` reads."""
+        about = {"format": FORMAT, "kind": "batch", "version": self.version, "scenario": self.scenario.to_dict()}
+        about |= {"controller": self.controller, "shape": self.shape, "signals": self.signals}
+        about |= {"keys": list(self.values), "metric_names": list(self.metrics)}
+        self._rows.save(path, about, time=self.time, values=np.array(list(self.values.values())))
+
+    def plot(self, signals: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw a family of curves for each signal, by default each kept state, and return the figure."""
+        from ..report.batch_plots import plot_family
+
+        return plot_family(self, signals, ax)
+
+    def plot_metric(self, metric: str = "cost", *, ax: Any = None) -> Any:
+        """Draw a metric against the one key swept, or as a heat map over two, and return the figure."""
+        from ..report.batch_plots import plot_metric
+
+        return plot_metric(self, metric, ax)
+
+    def _table(self, most: int = 12) -> tuple[list[str], list[list[Any]]]:
+        watched = self.scenario.constraints or self.scenario.model.infected or self.scenario.plant.states
+        shown = [
+            *(["cost"] if self.scenario.objective.to_dict() else []),
+            *(f"peak.{name}" for name in list(watched)[:4]),
+        ]
+        columns = [*self.values.values(), _STATUS[self._rows.status[:most]], *(self.metrics[name] for name in shown)]
+        return [*self.values, "status", *shown], [
+            [column[run] for column in columns] for run in range(min(most, len(self)))
+        ]
+
+    def __repr__(self) -> str:
+        return f"<Batch of {len(self):,} runs over {', '.join(self.values)}: {int(self.failed.sum()):,} failed>"
+
+    def _repr_html_(self) -> str:
+        from ..report.tables import html_notes, html_table
+
+        return html_notes([repr(self)[1:-1]]) + html_table(*self._table()) + html_notes(self.warnings)
+
+
+class _Metrics(dict):
+    def __missing__(self, name: str) -> np.ndarray:
+        raise UnknownSignal(unknown("metric", name, self))

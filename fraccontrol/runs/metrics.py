@@ -1,0 +1,129 @@
+"""Metrics: which signals the engine must follow for them, and their values from its summaries."""
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine import layout
+from ..engine.loop import Loop, Watch
+from ..engine.program import Program
+from ..model.symbolic import SX, column
+from ..plant.task import LIMIT_SLACK
+from ..policies.state_pid import MOVED
+
+DOSES = "doses"  # the output that the dosing metrics describe
+SETTLING_BAND = 0.02
+_COST, _INFECTIONS = "cost.running", "infections.new"
+
+
+class Meter:
+    """Builds a loop's program with what the metrics need, and reads them off afterwards."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.names = loop, loop.task._signals()
+        self._watches: dict[tuple[str, str], Watch] = {}
+        self._values: dict[tuple[str, str], SX] = {}  # functions of the numbers alone
+        checked = {**loop.inputs, **loop.outputs, _COST: loop.running}
+        ranged: dict[str, SX] = {}
+        rest = {name: term for name, term in loop.terms.items() if name not in loop.states}
+        if new := loop.plant.model.new_infections:
+            rest[_INFECTIONS] = sum(loop.read(text, f"model.new_infections.{name}") for name, text in new.items())
+        doses = loop.outputs.get(DOSES, ca.SX(0))
+        self._dose_inputs = [name for name, symbol in loop.inputs.items() if ca.depends_on(doses, symbol)]
+        for name in self._dose_inputs:
+            rest[f"{DOSES}.{name}"] = loop.inputs[name] * ca.jacobian(doses, loop.inputs[name])
+        for label, (name, target) in loop.targets.items():
+            ranged[f"{label}.error"] = error = target - loop.signal(name)
+            rest[f"{label}.squared"], rest[f"{label}.target"] = error**2, target
+            self._follow(label, name, target)
+        for name in loop.task.constraints:
+            self._guard(name)
+        self.program = Program(loop, checked, ranged, rest, list(self._watches.values()))
+        self.terms = [*loop.terms, *(f"{label}.target" for label in loop.targets)]
+        self.values = column(self._values.values())
+
+    def _follow(self, label: str, name: str, target: SX) -> None:
+        """Overshoot and settling refer to the way from the start to the last setpoint, so decay to zero works."""
+        loop = self.loop
+        goal = ca.substitute(target, loop.time, ca.SX(loop.task.simulation.end))
+        self._values[label, "way"] = way = goal - loop.at_start(loop.signal(name))
+        self._values[label, "band"] = band = SETTLING_BAND * ca.fabs(ca.if_else(way != 0, way, goal))
+        for side, sign in (("below", 1), ("above", -1)):
+            self._watches[label, side] = Watch(f"{label}.error", sign, ca.SX(0))
+            self._watches[label, f"far {side}"] = Watch(f"{label}.error", sign, band)
+
+    def _guard(self, name: str) -> None:
+        for kind, sign in (("max", 1), ("min", -1), ("total", 0)):
+            if (bound := self.loop.bound(name, kind)) is not None:
+                self._values[name, kind] = bound
+                if sign:  # a signal that is held at its limit is not over it
+                    self._watches[name, kind] = Watch(name, sign, sign * bound + 1e-9 * ca.fabs(bound))
+
+    def statistic(self, summaries: np.ndarray, which: int) -> np.ndarray:
+        """One of layout's statistics, by run and signal."""
+        count = len(self.program.index)
+        return summaries[..., layout.HEADER + which * count : layout.HEADER + (which + 1) * count]
+
+    def columns(self, summaries: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Every metric by its dotted name, with one entry a run. `values` holds each run's `self.values`."""
+        index, loop = self.program.index, self.loop
+        peak, low, total, final = (
+            self.statistic(summaries, which).T for which in (layout.PEAK, layout.LOW, layout.TOTAL, layout.FINAL)
+        )
+        tail = summaries[:, layout.HEADER + layout.STATISTICS * len(index) :].T
+        watches = dict(zip(self._watches, tail.reshape(-1, layout.WATCH_SIZE, len(summaries)), strict=True))
+        known = dict(zip(self._values, values.T, strict=True))
+        found = {"cost": total[index[_COST]] + summaries[:, layout.TERMINAL_COST]}
+        for group, table, names in (
+            ("peak", peak, self.names),
+            ("total", total, self.names),
+            ("final", final, loop.plant.states),
+        ):
+            found |= {f"{group}.{name}": table[index[name]] for name in names}
+        for key, name in (("infections", _INFECTIONS), ("people_moved", MOVED)):
+            if name in index:
+                found[key] = total[index[name]]
+        found |= {f"doses_by_input.{name}": total[index[f"{DOSES}.{name}"]] for name in self._dose_inputs}
+        with np.errstate(all="ignore"):
+            for label in loop.targets:
+                error, way = index[f"{label}.error"], known[label, "way"]
+                both = watches[label, "below"] + watches[label, "above"]
+                last = np.maximum(watches[label, "far below"], watches[label, "far above"])[layout.LAST]
+                band = known[label, "band"]
+                beyond = np.maximum(np.where(way > 0, -low[error], peak[error]), 0)
+                tracking = {
+                    "iae": both[layout.AREA],
+                    "ise": total[index[f"{label}.squared"]],
+                    "itae": both[layout.MOMENT],
+                    "overshoot": np.where(way != 0, 100 * beyond / np.abs(way), np.nan),
+                    "settling_time": np.where((np.abs(final[error]) <= band) & (band > 0), last, np.nan),
+                    "final_error": final[error],
+                }
+                found |= {f"tracking.{label}.{key}": value for key, value in tracking.items()}
+            for name in loop.task.constraints:
+                at = index[name]
+                size = np.maximum(np.maximum(np.abs(peak[at]), np.abs(low[at])), 1e-300)
+                excess, over = np.full(len(summaries), -np.inf), np.zeros(len(summaries))
+                for kind, sign, reached in (("max", 1, peak), ("min", -1, low), ("total", 1, total)):
+                    if (bound := known.get((name, kind))) is not None:
+                        excess = np.maximum(
+                            excess, sign * (reached[at] - bound) / np.where(bound != 0, np.abs(bound), size)
+                        )
+                        over = over + (watches[name, kind][layout.DURATION] if kind != "total" else 0)
+                found |= {f"limits.{name}.excess": excess, f"limits.{name}.time_over": over}
+        return found
+
+
+def nested(flat: dict[str, float]) -> dict[str, Any]:
+    """One run's metrics as tables, with None where a metric has no value, and the names of the broken limits."""
+    tables: dict[str, Any] = {}
+    for key, value in flat.items():
+        *path, last = key.split(".")
+        here = tables
+        for part in path:
+            here = here.setdefault(part, {})
+        here[last] = float(value) if math.isfinite(value) else None
+    limits = tables.get("limits", {})
+    return tables | {"limits_broken": [name for name in limits if flat[f"limits.{name}.excess"] > LIMIT_SLACK]}

@@ -1,0 +1,155 @@
+"""The result of one run."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..files.atomic import PathLike, write_text
+from ..plant.task import Task
+from ..version import FORMAT, __version__
+
+
+class UnknownSignal(InputError, KeyError):
+    """A name that a result does not hold."""
+
+
+def strict(value: Any) -> Any:
+    """A value as strict JSON holds it: plain containers, and None for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        finite = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if finite else strict(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+class Result:
+    """Signals at the reported times, with metrics over the whole run. See docs/results.md.
+
+    `result["H"]` is any state, input, output or controller term. `error_estimate` is relative to each state's largest
+    size. `controller` is the table of the controller that ran, and `details` what its design found out.
+    """
+
+    def __init__(
+        self,
+        scenario: Task,
+        time: np.ndarray,
+        names: Sequence[str],
+        values: np.ndarray,
+        metrics: Callable[[], dict[str, Any]],
+        error_estimate: float,
+        warnings: list[str],
+    ) -> None:
+        self.scenario: Any = scenario
+        self.time, self.error_estimate, self.warnings = time, error_estimate, warnings
+        self._names, self._values, self._metrics = names, values, metrics
+        self.name, self.version = "none", __version__
+        self.controller: dict[str, Any] = {}
+        self.details: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._names:
+            raise UnknownSignal(unknown("signal", name, self._names))
+        return self._values[self._names.index(name)]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._names
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"metrics": self.metrics, "_metrics": None}
+
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        """The cost, and peaks, totals, tracking and limits over the whole run, not only at the reported times."""
+        return self._metrics()
+
+    @property
+    def states(self) -> dict[str, np.ndarray]:
+        return {name: self[name] for name in self.scenario.plant.states}
+
+    @property
+    def inputs(self) -> dict[str, np.ndarray]:
+        return {name: self[name] for name in self.scenario.model.inputs}
+
+    @property
+    def outputs(self) -> dict[str, np.ndarray]:
+        return {name: self[name] for name in self.scenario.model.outputs}
+
+    @property
+    def terms(self) -> dict[str, np.ndarray]:
+        """The controller's own signals, such as "dose1.P" and "H.target"."""
+        return {name: self[name] for name in self._names if "." in name}
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._names, self._values, strict=True))
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of every signal, indexed by time."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=pd.Index(self.time, name="time"))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the time and every signal."""
+        from ..files.csv_out import write_csv
+
+        write_csv(path, {"t" if "time" in self else "time": self.time, **self._columns()})
+
+    def to_control(self) -> Any:
+        """python-control's TimeResponseData. Its outputs are the model's, or the states if it has none."""
+        import control
+
+        outputs, states, inputs = self.outputs or self.states, self.states, self.inputs
+        arrays = [np.array(list(group.values())) if group else None for group in (outputs, states, inputs)]
+        labels = {"output_labels": list(outputs), "state_labels": list(states), "input_labels": list(inputs) or None}
+        return control.TimeResponseData(self.time, *arrays, issiso=False, sysname=self.name, **labels)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole result as strict JSON would hold it."""
+        heading = {"format": FORMAT, "kind": "result", "version": self.version, "name": self.name}
+        keys = (
+            "time",
+            "states",
+            "inputs",
+            "outputs",
+            "terms",
+            "metrics",
+            "error_estimate",
+            "warnings",
+            "details",
+            "controller",
+        )
+        return strict(heading | {key: getattr(self, key) for key in keys} | {"scenario": self.scenario.to_dict()})
+
+    def save(self, path: PathLike) -> None:
+        """Write the result, with its scenario and the version, as JSON that `load_result` reads."""
+        write_text(path, json.dumps(self.to_dict(), allow_nan=False))
+
+    def plot(self, signals: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw signals with their limits, targets and units, and return the figure.
+
+        `ax` is one axis for each signal, or a single axis for all. By default every state, input and output is drawn.
+        """
+        from ..report.plots import plot_results
+
+        return plot_results({self.name: self}, signals, ax)
+
+    def _table(self) -> tuple[list[str], list[list[Any]]]:
+        from ..report.tables import metric_table
+
+        return metric_table({self.name: self})
+
+    def __repr__(self) -> str:
+        span = f"{len(self.time)} times to t = {self.time[-1]:g}" if len(self.time) else "no times"
+        return f"<Result of {self.name!r}: {span}, error {self.error_estimate:.1g}, {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        from ..report.tables import html_notes, html_table
+
+        return html_table(*self._table()) + html_notes(self.warnings)

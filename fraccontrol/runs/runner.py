@@ -1,0 +1,137 @@
+"""A task under one controller, compiled and ready to run any number of times."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine import layout
+from ..engine.loop import Loop
+from ..engine.timeline import Timeline, Timing
+from ..engine.workspace import Workspace
+from ..errors import InputError
+from ..limits import check_output_size
+from ..model.symbolic import SX, column
+from ..plant.equations import first_broken
+from ..plant.task import Task
+from ..policies.base import PREFIX, Controller
+from .metrics import Meter
+from .verdicts import Judge
+
+SYMBOLIC = threading.RLock()  # CasADi's symbols are shared between all graphs and are not safe across threads
+
+
+def close_loop(task: Task, controller: Controller) -> Loop:
+    """The equations of a task under a designed controller."""
+    loop = Loop(task)
+    try:
+        controller._check_against(task)
+        controller._attach(loop)
+    except InputError as error:
+        raise (error if error.key.startswith((PREFIX, "model")) else error.under(PREFIX)) from None
+    return loop
+
+
+class Runner:
+    """Holds the program, and a pool of workspaces so that threads can share it."""
+
+    def __init__(self, task: Task, controller: Controller) -> None:
+        with SYMBOLIC:
+            self.task, self.loop = task, close_loop(task, controller)
+            self.meter = Meter(self.loop)
+            self.program, self.judge, self.timing = self.meter.program, Judge(self.meter), Timing(self.meter.program)
+            self.numbers = np.array(list(self.loop.numbers.values.values()))
+            self._meter_values = self.evaluator(self.meter.values)
+            self._timing_values = self.evaluator(self.timing.expression)
+        self.time = task.simulation._reported()
+        self.time.flags.writeable = False
+        self.reported = (*task._signals(), *self.meter.terms)
+        self._idle: dict[tuple, list[Workspace]] = {}
+
+    def evaluator(self, expression: SX) -> Any:
+        """A function from rows of numbers to rows of an expression's values."""
+        vector, size = self.loop.numbers.vector, expression.numel()
+        used = np.flatnonzero(ca.which_depends(expression, vector, 1, False)) if size else np.array([], int)
+        function = ca.Function("values", [vector], [expression])
+
+        def evaluate(places: Sequence[int] = (), values: np.ndarray | None = None) -> np.ndarray:
+            count = 1 if values is None else len(values)
+            varies = values is not None and bool(np.isin(places, used).any())
+            numbers = np.tile(self.numbers, (count if varies else 1, 1))
+            if varies:
+                numbers[:, places] = values
+            with SYMBOLIC:
+                rows = function(numbers.T).full().T if size else np.empty((1, 0))
+            return np.broadcast_to(rows, (count, size))
+
+        return evaluate
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The timeline at the task's own numbers."""
+        return self.timeline_at((), None)
+
+    def timeline_at(self, places: Sequence[int], values: np.ndarray | None) -> Timeline:
+        return self.timing.timeline(self._timing_values(places, values)[0])
+
+    def refusal(self, places: Sequence[int] = (), row: np.ndarray | None = None) -> InputError | None:
+        """Why a run with these numbers may not start, if it may not."""
+        with SYMBOLIC:
+            values = None if row is None else row[None]
+            return first_broken(self.loop.guards, lambda each: self.evaluator(column([each]))(places, values)[0])
+
+    def metrics(self, summaries: np.ndarray, places: Sequence[int] = (), values: np.ndarray | None = None) -> dict:
+        """Metric columns for the summaries of runs whose numbers at `places` were `values`."""
+        return self.meter.columns(summaries, self._meter_values(places, values))
+
+    def new_workspace(self, lanes: int, names: Sequence[str]) -> Workspace:
+        check_output_size(len(self.time) * max(len(names), len(self.loop.plant.states) * lanes))
+        kept = [self.program.index[name] for name in names]
+        return Workspace(self.program, lanes, self.time, self.task.simulation.rtol, kept)
+
+    @contextmanager
+    def workspace(self, lanes: int, names: tuple[str, ...]) -> Iterator[Workspace]:
+        """A workspace that keeps these signals, on loan."""
+        idle = self._idle.setdefault((lanes, names), [])
+        try:
+            borrowed = idle.pop()
+        except IndexError:
+            borrowed = self.new_workspace(lanes, names)
+        yield borrowed
+        idle.append(borrowed)
+
+    @cached_property
+    def _ready(self) -> list[Workspace]:
+        if (refusal := self.refusal()) is not None:
+            raise refusal
+        return []
+
+    def lone_workspace(self) -> Workspace:
+        """A new workspace, set for the one run at the task's own numbers."""
+        assert self._ready is not None
+        workspace = self.new_workspace(1, self.reported)
+        workspace.follow(self.timeline)
+        workspace.vary((), np.empty((1, 0)))
+        return workspace
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The summary and the reported signals of the one run at the task's own numbers."""
+        try:
+            workspace = self._ready.pop()
+        except IndexError:
+            workspace = self.lone_workspace()
+        summaries, trajectories = workspace.solve()
+        found = summaries[0].copy(), trajectories[0].copy()
+        self._ready.append(workspace)
+        return found
+
+    def mesh(self) -> np.ndarray:
+        """Steps that suit the task's own numbers, for batches whose results must vary smoothly."""
+        workspace = self.lone_workspace()
+        workspace.solve()
+        finished = workspace.arrays["summaries"][0, layout.STATUS] <= layout.INACCURATE
+        return workspace.mesh() if finished else np.empty(0)

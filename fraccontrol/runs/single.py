@@ -1,0 +1,84 @@
+"""One run, from a task and a controller to a result."""
+
+from typing import Any
+
+import numpy as np
+
+from ..engine import layout
+from ..errors import FraccontrolError, SimulationError
+from ..plant.task import Task
+from ..policies.base import NOMINAL, Controller, Design
+from ..policies.law import Law
+from .metrics import DOSES, nested
+from .result import Result
+from .runner import SYMBOLIC, Runner
+
+
+def make_result(runner: Runner, summary: np.ndarray, values: np.ndarray) -> Result:
+    """The result of a finished run, or the error that says why there is none."""
+    warnings = list(runner.loop.notes)
+    if runner.judge.suspects(summary):
+        if (failure := runner.judge.failure(summary)) is not None:
+            raise SimulationError(failure)
+        with SYMBOLIC:
+            warnings += runner.judge.cautions(summary)
+
+    def metrics() -> dict[str, Any]:
+        return nested({key: column[0] for key, column in runner.metrics(summary[None]).items()})
+
+    time = runner.time[: values.shape[1]]
+    return Result(runner.task, time, runner.reported, values, metrics, float(summary[layout.ERROR]), warnings)
+
+
+def design(task: Task, controller: Controller) -> Design:
+    """Check a controller against a task and design it there."""
+    with SYMBOLIC:
+        controller._check_against(task)
+        return controller._design(task)
+
+
+class Prepared:
+    """A controller designed for a task. Running it again repeats neither the design nor the compiling."""
+
+    def __init__(self, task: Task, controller: Controller, designed: Design | None = None) -> None:
+        self.task, self.controller, self.design = task, controller, designed or design(task, controller)
+        self.runner, self._table = Runner(task, self.design.controller), controller.to_dict()
+
+    @property
+    def repeatable(self) -> bool:
+        """A law in Python may remember its last run, so it is designed afresh for the next."""
+        return not isinstance(self.design.controller, Law)
+
+    def run(self, name: str = "none") -> Result:
+        """The result, whose warnings are listed in it but not yet issued."""
+        acting = self.design.controller
+        if self.task.simulation.method != "collocation":
+            from .published import run_published
+
+            result = run_published(self.runner, acting)
+        elif isinstance(acting, Law):
+            from .simulator import run_law
+
+            result = run_law(self.runner, acting)
+        else:
+            result = make_result(self.runner, *self.runner.solve())
+        result.name, result.controller, result.details = name, dict(self._table), dict(self.design.details)
+        result.warnings += self.design.warnings
+        if self.controller.type != NOMINAL.type:
+            own = result._metrics
+            result._metrics = lambda: self._against_nominal(own())
+        return result
+
+    def _against_nominal(self, metrics: dict[str, Any]) -> dict[str, Any]:
+        """Add the infections averted, in all and for each dose beyond those that nominal inputs give."""
+        if metrics.get("infections") is None:
+            return metrics
+        try:
+            runner = Runner(self.task, NOMINAL)
+            baseline = make_result(runner, *runner.solve()).metrics
+        except FraccontrolError:  # the plant may well blow up without its controller
+            return metrics | {"infections_averted": None, "averted_per_dose": None}
+        averted = baseline["infections"] - metrics["infections"]
+        extra = metrics["total"].get(DOSES, 0) - baseline["total"].get(DOSES, 0)
+        more = extra > 10 * self.task.simulation.rtol * abs(baseline["total"].get(DOSES, 0))
+        return metrics | {"infections_averted": averted, "averted_per_dose": averted / extra if more else None}

@@ -1,0 +1,318 @@
+"""Many runs of one scenario with some numbers varied."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .. import limits
+from ..engine import layout
+from ..errors import FraccontrolError, InputError, quoted, unknown, warn
+from ..model.symbolic import column
+from ..plant.task import Task
+from ..policies.base import PREFIX, Controller
+from ..policies.law import Law
+from .batch import WARNED, Batch, Rows
+from .runner import SYMBOLIC, Runner
+from .single import Prepared, design
+from .spread import Spread
+
+_WORTH_LANES = 4  # runs of one timeline from which a block of lanes beats single runs
+_RUNNERS_KEPT = 32
+_NUMERIC_KINDS = "iuf"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive runs of a chunk that share a program and a timeline."""
+
+    start: int
+    stop: int
+    lanes: int
+
+
+def controller_key(key: str, name: str) -> str:
+    """A dotted key, with the running controller's own called "controller.*" whatever its name."""
+    if key.startswith(f"controllers.{name}."):
+        return PREFIX + key.removeprefix(f"controllers.{name}")
+    if key.startswith("controllers."):
+        other = key.split(".")[1]
+        raise InputError(f"the controller that runs is {name!r}, so this would change nothing. Run {other!r}.", key)
+    return key
+
+
+def changed(task: Task, controller: Controller, values: Mapping[str, Any]) -> tuple[Task, Controller]:
+    """A task and its controller with values changed by key."""
+    own = {key.removeprefix(f"{PREFIX}."): value for key, value in values.items() if key.startswith(f"{PREFIX}.")}
+    rest = {key: value for key, value in values.items() if not key.startswith(f"{PREFIX}.")}
+    try:
+        controller = controller.replace(own) if own else controller
+    except InputError as error:
+        raise error.under(PREFIX) from None
+    return task.replace(rest) if rest else task, controller
+
+
+class Sweeper:
+    """Runs a task under a controller for rows of values of `keys`. Studies keep one and call `run` many times.
+
+    Most keys vary across vector lanes. Delays and switching times group the runs by timeline. The few others (a period,
+    the horizon, whatever a controller is designed from) build a loop for each value. None of that compiles anything.
+    `first` is a valid row. With `checked` off, runs are solved once with no error estimate, about three times faster.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        controller: Controller,
+        keys: Sequence[str],
+        first: Sequence[float],
+        keep: str | Sequence[str] | None = None,
+        checked: bool = True,
+    ) -> None:
+        self._recipe = (task, controller, tuple(keys), tuple(first), keep, checked)
+        self.keys, self.checked, self._first = tuple(keys), checked, np.array(first, float)
+        self.task, self.controller = changed(task, controller, dict(zip(keys, self._first.tolist(), strict=True)))
+        self.mesh: np.ndarray | None = None
+        self.cancelled = threading.Event()
+        with SYMBOLIC:
+            self._design = design(self.task, self.controller)
+            self.runner = Runner(self.task, self._design.controller)
+            loop, redesigned = self.runner.loop, [self.controller._designed_from(key) for key in keys]
+            self._one_by_one = isinstance(self._design.controller, Law) or task.simulation.method != "collocation"
+            self._rebuilds = (
+                np.array([key not in loop.numbers.symbols for key in keys], bool) | redesigned | self._one_by_one
+            )
+            delays = column(delay for delay, _ in loop.delays.values())
+            timing = column([delays, self.runner.timing.expression])
+            self._retimes = np.array(
+                [
+                    not fixed and ca.depends_on(timing, loop.numbers.symbols[key])
+                    for key, fixed in zip(keys, self._rebuilds, strict=True)
+                ],
+                bool,
+            )
+            self._delays = self.runner.evaluator(delays)
+        self._numeric = [key for key, fixed in zip(keys, self._rebuilds, strict=True) if not fixed]
+        self._runners: dict[tuple, Runner] = {self._shape_of(self._first): self.runner}
+        self.keep = self.task._signals() if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
+        for name in self.keep:
+            if name not in self.runner.reported:
+                raise InputError(unknown("signal", name, self.runner.reported), "keep")
+        nothing = np.zeros((1, self.runner.program.sizes["summary_size"]))
+        self.metric_names = tuple(self.runner.metrics(nothing))
+
+    def __reduce__(self) -> tuple:
+        return Sweeper, self._recipe, {"mesh": self.mesh}
+
+    def hold_mesh(self, row: Sequence[float]) -> None:
+        """From now on solve once, on the steps that suit `row`, so that results vary smoothly with the values.
+
+        Keys that move the timeline or rebuild the loop allow no common mesh; steps then stay adaptive.
+        """
+        if not (self._retimes.any() or self._rebuilds.any()):
+            task, controller = changed(
+                self.task, self._design.controller, dict(zip(self.keys, map(float, row), strict=True))
+            )
+            mesh = Runner(task, controller).mesh()
+            self.mesh = mesh if len(mesh) else None
+
+    def _places(self, runner: Runner) -> list[int]:
+        return [list(runner.loop.numbers.values).index(key) for key in self._numeric]
+
+    def _shape_of(self, row: np.ndarray) -> tuple:
+        """What decides a row's loop: the values that rebuild it, and which delays are 0."""
+        delays = (
+            self._delays(self._places(self.runner), row[None, ~self._rebuilds])[0]
+            if self._retimes.any()
+            else np.empty(0)
+        )
+        return tuple(row[self._rebuilds].tolist()), tuple(delays > 0)
+
+    def _task_at(self, row: np.ndarray, which: np.ndarray) -> tuple[Task, Controller]:
+        return changed(
+            self.task, self.controller, {k: v for k, v, on in zip(self.keys, row.tolist(), which, strict=True) if on}
+        )
+
+    def _runner_for(self, row: np.ndarray) -> Runner:
+        shape = self._shape_of(row)
+        with SYMBOLIC:
+            if shape not in self._runners:
+                if len(self._runners) >= _RUNNERS_KEPT:
+                    self._runners.clear()
+                task, controller = self._task_at(row, self._rebuilds | self._retimes)
+                self._runners[shape] = Runner(task, design(task, controller).controller)
+            return self._runners[shape]
+
+    def _plan(self, values: np.ndarray) -> tuple[np.ndarray | None, list[list[Piece]]]:
+        """The order of the runs, and their chunks. Neither depends on who computes them."""
+        count, grouping, order = len(values), values[:, self._rebuilds | self._retimes], None
+        edges = [0, count]
+        if self._one_by_one:
+            edges = list(range(count + 1))
+        elif grouping.size:
+            order = np.lexsort(grouping.T)
+            edges = [0, *(np.flatnonzero(np.diff(grouping[order], axis=0).any(axis=1)) + 1).tolist(), count]
+        weight = max(1, len(self.keep) * len(self.runner.time))
+        size = layout.WIDE * max(1, min(count // (24 * layout.WIDE), 128, 250_000 // weight))
+        roomy = len(self.runner.time) * len(self.task.plant.states) * layout.WIDE < limits.OUTPUT_NUMBERS / 10
+        chunks: list[list[Piece]] = [[]]
+        for start, stop in pairwise(edges):
+            lanes = layout.WIDE if stop - start >= _WORTH_LANES and roomy else 1
+            for begin in range(start, stop, size):
+                if chunks[-1] and (
+                    begin - chunks[-1][0].start >= size or len(chunks[-1]) >= max(1, min(32, count // 24))
+                ):
+                    chunks.append([])
+                chunks[-1].append(Piece(begin, min(begin + size, stop), lanes))
+        return order, chunks
+
+    def solve_chunk(self, values: np.ndarray, pieces: Sequence[Piece]) -> Rows:
+        """Solve the runs of one chunk, whose rows are `values`."""
+        rows, offset = self._blank(len(values)), pieces[0].start
+        for piece in pieces:
+            where = slice(piece.start - offset, piece.stop - offset)
+            if self.cancelled.is_set():
+                raise KeyboardInterrupt
+            try:
+                rows.put(
+                    where,
+                    self._solve_alone(values[where][0])
+                    if self._one_by_one
+                    else self._solve_piece(values[where], piece.lanes),
+                )
+            except FraccontrolError as error:
+                if isinstance(error, InputError) and error.key == "keep":
+                    raise
+                rows.put(
+                    where, self._blank(where.stop - where.start).failing(range(where.stop - where.start), str(error))
+                )
+        return rows
+
+    def _blank(self, count: int) -> Rows:
+        return Rows.blank(count, len(self.metric_names), len(self.keep), len(self.runner.time))
+
+    def _check_times(self, time: np.ndarray) -> None:
+        if self.keep and time is not self.runner.time and not np.array_equal(time, self.runner.time):
+            raise InputError(
+                "these runs report at different times, so their trajectories do not line up. Keep none: [].", "keep"
+            )
+
+    def _solve_alone(self, row: np.ndarray) -> Rows:
+        from ..report.tables import flatten
+
+        with SYMBOLIC:
+            result = Prepared(*self._task_at(row, self._rebuilds)).run()
+            metrics = flatten(result.metrics)
+        self._check_times(result.time)
+        rows = self._blank(1)
+        rows.metrics[:, 0] = np.array([metrics.get(name) for name in self.metric_names], float)
+        rows.error[0] = result.error_estimate
+        for place, name in enumerate(self.keep):
+            rows.trajectories[0, place] = result[name]
+        if result.warnings:
+            rows.status[0], rows.reasons[0] = WARNED, " ".join(result.warnings)
+        return rows
+
+    def _solve_piece(self, values: np.ndarray, lanes: int) -> Rows:
+        runner = self._runner_for(values[0])
+        self._check_times(runner.time)
+        places, numbers = self._places(runner), values[:, ~self._rebuilds]
+        plan = layout.GIVEN_MESH if self.mesh is not None else layout.CHECKED if self.checked else layout.COARSE_ONLY
+        with runner.workspace(lanes, self.keep) as workspace:
+            workspace.cancelled = self.cancelled
+            workspace.follow(runner.timeline_at(places, numbers[:1]) if self._retimes.any() else runner.timeline)
+            workspace.choose(plan, self.mesh)
+            workspace.vary(places, numbers)
+            summaries, trajectories = workspace.solve()
+        found = runner.metrics(summaries, places, numbers)
+        missing = np.full(len(values), np.nan)
+        metrics = np.array([found.get(name, missing) for name in self.metric_names])
+        error = summaries[:, layout.ERROR].copy() if plan == layout.CHECKED else missing
+        rows = Rows(
+            np.zeros(len(values), np.int8),
+            error,
+            metrics,
+            trajectories if self.keep else self._blank(len(values)).trajectories,
+            {},
+        )
+        for run in np.flatnonzero(runner.judge.suspects(summaries)).tolist():
+            summary, status = summaries[run], summaries[run, layout.STATUS]
+            if lanes > 1 and status in (layout.TOO_MANY_STEPS, layout.INACCURATE):  # a neighbour may be to blame
+                rows.put(slice(run, run + 1), self._solve_piece(values[run : run + 1], 1))
+            elif status == layout.REFUSED:
+                rows.failing([run], str(runner.refusal(places, numbers[run])))
+            elif (failure := runner.judge.failure(summary)) is not None:
+                rows.failing([run], failure)
+            elif cautions := runner.judge.cautions(summary):
+                rows.status[run], rows.reasons[run] = WARNED, " ".join(cautions)
+        return rows
+
+    def run(self, values: np.ndarray, spread: Spread | None = None) -> Batch:
+        """Solve a run for each row of `values`. The values are taken as valid, and no warning is issued."""
+        values = np.asarray(values, float).reshape(len(values), len(self.keys))
+        limits.check_output_size(len(values) * (len(self.keep) * len(self.runner.time) + len(self.metric_names) / 8))
+        order, chunks = self._plan(values)
+        ordered, rows = values if order is None else values[order], self._blank(len(values))
+        self.cancelled.clear()
+
+        def take(pieces: Sequence[Piece], solved: Rows) -> None:
+            where = slice(pieces[0].start, pieces[-1].stop)
+            rows.put(where if order is None else order[where], solved)
+
+        (spread or Spread(progress=False)).compute(self, ordered, chunks, take)
+        columns = dict(zip(self.keys, values.T, strict=True))
+        return Batch(
+            self.task, self.controller.to_dict(), columns, self.runner.time, self.keep, self.metric_names, rows
+        )
+
+
+def _columns(values: Mapping[str, Any], grid: bool) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The runs' values as rows, and the shape of the grid."""
+    if not isinstance(values, Mapping) or not values:
+        raise InputError('say what to vary, as in {"plant.order": [0.8, 0.9]}.', "values")
+    arrays = []
+    for key, given in values.items():
+        array = np.atleast_1d(
+            np.asarray(
+                given, dtype=object if isinstance(given, list | tuple) and any(map(np.ndim, given[:50])) else None
+            )
+        )
+        if array.ndim != 1 or not array.size or array.dtype.kind not in _NUMERIC_KINDS or not np.isfinite(array).all():
+            raise InputError(
+                f"{quoted(given)} cannot be swept. Give a flat, non-empty list of finite numbers.", str(key)
+            )
+        arrays.append(array)
+    lengths = [len(array) for array in arrays]
+    count = math.prod(lengths) if grid else max(lengths)
+    if count > limits.RUNS:
+        raise InputError(f"{count:,} runs are past the limit of {limits.RUNS:,}. Split the sweep.", "values")
+    if not grid and set(lengths) - {1, count}:
+        raise InputError(f"the lists have lengths {lengths}. Make them equal, or ask for a grid.", "values")
+    spread = np.meshgrid(*arrays, indexing="ij") if grid else np.broadcast_arrays(*arrays)
+    return np.column_stack([array.ravel() for array in spread]).astype(float), tuple(lengths) if grid else (count,)
+
+
+def check_values(task: Task, controller: Controller, keys: Sequence[str], rows: np.ndarray) -> None:
+    """Refuse values that their keys do not allow. Every key's range is an interval, so the extremes decide."""
+    for row in dict.fromkeys([*rows.argmin(axis=0).tolist(), *rows.argmax(axis=0).tolist()]):
+        changed(task, controller, dict(zip(keys, rows[row].tolist(), strict=True)))
+
+
+def sweep(
+    task: Task, controller: Controller, name: str, values: Mapping[str, Any], grid: bool, keep: Any, spread: Spread
+) -> Batch:
+    """The work of `Scenario.sweep`."""
+    rows, shape = _columns(values, grid)
+    keys = [controller_key(str(key), name) for key in values]
+    check_values(task, controller, keys, rows)
+    batch = Sweeper(task, controller, keys, rows[0], keep).run(rows, spread)
+    batch.values, batch.shape = dict(zip(values, rows.T, strict=True)), shape
+    batch.scenario, batch.controller = task, controller.to_dict()
+    for message in batch.warnings:
+        warn(message)
+    return batch

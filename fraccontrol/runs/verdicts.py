@@ -1,0 +1,73 @@
+"""What to tell the user about how a run ended."""
+
+import numpy as np
+
+from .. import limits
+from ..engine import layout
+from .metrics import Meter
+
+_SINGULAR = (
+    "growth has become faster than this kernel's local term allows (I - a v dF/dx is singular), so the equation has no "
+    "solution from there. Raise plant.order, lower the growth rate or the gains, or use the power kernel."
+)
+_CAUSES = {
+    layout.NOT_FINITE: "the equation of {state} is not a finite number. Look for a division by zero, or a "
+    "logarithm, root or power of a negative value.",
+    layout.NO_CONVERGENCE: "no step is short enough, so the solution blows up or ceases to exist; {state} has "
+    "grown most. Check the signs and gains, or shorten the horizon.",
+    layout.SINGULAR: _SINGULAR,
+    layout.UNBOUNDED: "{state} grows without bound. Check the signs and gains, or shorten the horizon.",
+    layout.TOO_MANY_STEPS: f"the run would need more than the limit of {limits.STEPS:,} steps. Something switches or "
+    "oscillates very fast: smooth it, give the controller a period, loosen simulation.rtol or shorten the horizon.",
+}
+
+
+class Judge:
+    """Reads the summaries of one program's runs."""
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter, self.names, self.rtol = meter, list(meter.program.index), meter.loop.task.simulation.rtol
+        self._states = meter.program.sizes["promised"]
+        self._checked = meter.program.sizes["checked_signals"]
+
+    def suspects(self, summaries: np.ndarray) -> np.ndarray:
+        """Which runs may deserve a failure or a warning: a quick test that clears most."""
+        lows = self.meter.statistic(summaries, layout.LOW)[..., : self._states]
+        return (summaries[..., layout.STATUS] != 0) | (lows.min(axis=-1) < 0) | ~np.isfinite(summaries.sum(axis=-1))
+
+    def failure(self, summary: np.ndarray) -> str | None:
+        """Why a run has no result, if it has none."""
+        status = int(summary[layout.STATUS])
+        if status in _CAUSES:
+            cause = _CAUSES[status].format(state=self.names[int(summary[layout.CULPRIT])])
+            if status in (layout.NO_CONVERGENCE, layout.UNBOUNDED) and self._has_local_term():
+                cause += f" With this kernel it may also be that {_SINGULAR}"
+            return f"the run stopped at t = {summary[layout.STOPPED_AT]:.4g}: {cause}"
+        broken = np.flatnonzero(~np.isfinite(self.meter.statistic(summary, layout.TOTAL)[: self._checked]))
+        if len(broken) or not np.isfinite(summary[layout.TERMINAL_COST]):
+            name = self.names[broken[0]] if len(broken) else "the terminal cost"
+            return f"{name} is not finite during the run. Look for a division by zero, or a logarithm of 0."
+        return None
+
+    def _has_local_term(self) -> bool:
+        plant = self.meter.loop.plant
+        return self.meter.program.has_local and plant.order != 1
+
+    def cautions(self, summary: np.ndarray) -> list[str]:
+        """The warnings that a finished run carries."""
+        loop, found = self.meter.loop, []
+        if summary[layout.STATUS] == layout.INACCURATE:
+            found.append(
+                f"The estimated error, {summary[layout.ERROR]:.2g}, is above rtol = {self.rtol:g}. The run is very "
+                "sensitive to small errors, as an unstable or chaotic one is. Loosen simulation.rtol or shorten the "
+                "horizon."
+            )
+        low, peak = (self.meter.statistic(summary, which) for which in (layout.LOW, layout.PEAK))
+        below = {self.names[k]: low[k] for k in np.flatnonzero((low < -10 * self.rtol * np.abs(peak))[: self._states])}
+        if below and (named := [f"{name} (to {below[name]:.4g})" for name in loop.compartments if name in below]):
+            found.append(
+                f"These compartments turn negative: {', '.join(named)}. A delay on outflows, or a controller that removes "
+                "people, can do that, and nothing is clipped. Shorten the delay or soften the gains; if negative values "
+                "are meaningful, leave these states out of model.compartments."
+            )
+        return found

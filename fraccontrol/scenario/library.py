@@ -1,0 +1,115 @@
+"""Finding and reading stored scenarios and controllers."""
+
+import importlib
+import os
+import runpy
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from .. import limits
+from ..errors import InputError, quoted, unknown
+from ..files.atomic import PathLike
+from ..files.text import read_text
+from ..policies.base import Controller
+from ..policies.law import Law
+from ..version import FORMAT
+
+# A stored type, and where its class lives. Modules load on first use, since some are slow to import.
+CONTROLLER_TYPES = {
+    "pid": "policies.pid.PID",
+    "state-pid": "policies.state_pid.StatePID",
+    "schedule": "policies.schedule.Schedule",
+    "lqr": "planning.lqr.LQR",
+    "optimal": "planning.optimal.Optimal",
+    "mpc": "planning.mpc.MPC",
+}
+
+
+def shelf(kind: str) -> dict[str, Path]:
+    """The shipped "scenarios" or "controllers" by name: inside the package when installed, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    folder = package / "library" / kind if (package / "library").is_dir() else package.parent / kind
+    return {
+        path.stem: path
+        for path in sorted(folder.glob("*.*"), key=lambda path: path.stem)
+        if path.suffix in (".toml", ".py")
+    }
+
+
+def locate(kind: str, source: PathLike, folder: Path = Path(), also: Iterable[str] = ()) -> Path:
+    """The file that a path or a shipped name stands for."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{quoted(source)} is not a {kind}. Give a name or a path.")
+    shipped, path = shelf(f"{kind}s"), folder / source
+    if isinstance(source, str) and source in shipped:
+        return shipped[source]
+    if os.path.exists(path) or path.suffix or len(Path(source).parts) > 1:
+        return path
+    raise InputError(unknown(kind, os.fspath(source), [*also, *shipped]) + " Or give the path of a file.")
+
+
+def check_format(version: Any, where: str) -> None:
+    if version != FORMAT or isinstance(version, bool):
+        raise InputError(
+            f"format {quoted(version)} is unknown: this release reads format {FORMAT}. Upgrade fraccontrol.", where
+        )
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """The table in a scenario or controller file, without its format number."""
+    text = read_text(path, max_bytes=limits.SCENARIO_BYTES)
+    try:
+        # tomllib takes time quadratic in the parts of one key.
+        if any(
+            line.partition("=")[0].count(".") > 200 and "," not in line and '"' not in line
+            for line in text.splitlines()
+        ):
+            raise RecursionError
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        reason = "it nests too deeply" if isinstance(error, RecursionError) else str(error)[:200]
+        raise InputError(
+            f"this is not valid TOML: {reason}. Text needs quotes, and decimals a point.", str(path)
+        ) from None
+    check_format(table.pop("format", FORMAT), "format")
+    return table
+
+
+def as_controller(value: Any) -> Controller:
+    """A controller from itself, its table or a plain function."""
+    if isinstance(value, Controller):
+        return value
+    if isinstance(value, Mapping):
+        kind = value.get("type")
+        if not isinstance(kind, str) or kind not in CONTROLLER_TYPES:
+            missing = f"this key is missing. Choose from: {', '.join(CONTROLLER_TYPES)}."
+            raise InputError(missing if kind is None else unknown("type", kind, CONTROLLER_TYPES), "type")
+        module, _, name = CONTROLLER_TYPES[kind].rpartition(".")
+        return getattr(importlib.import_module(f"..{module}", __package__), name)(**value)
+    if callable(value) and not hasattr(value, "ninputs"):
+        return Law(value)
+    raise InputError(f"{quoted(value)} is not a controller. Give a name, a controller object, its table or a function.")
+
+
+def stored_table(source: str, folder: Path) -> dict[str, Any]:
+    """The table of a controller that a scenario names. A scenario can never make Python code run."""
+    path = locate("controller", source, folder)
+    if path.suffix == ".py":
+        raise InputError(f"{quoted(source)} is Python code, which a scenario never runs. Pass it with --controller.")
+    return read_table(path)
+
+
+def load_controller(source: PathLike) -> Controller:
+    """A controller from the library by name, from a TOML file, or from a Python file that defines `controller`."""
+    path = locate("controller", source)
+    if path.suffix != ".py":
+        return as_controller(read_table(path))
+    read_text(path, max_bytes=limits.SCENARIO_BYTES)  # for its plain refusal of a missing file
+    defined = runpy.run_path(str(path))
+    if "controller" not in defined:
+        raise InputError(
+            "the file defines no `controller`. Make that a function (t, measured) or an fc.Law.", str(path)
+        )
+    return as_controller(defined["controller"])
