@@ -58,7 +58,8 @@ class Law(Outside):
     function: Callable[[float, Any], Any]
 
     def __init__(self, function: Callable[[float, Any], Any], **settings: Any) -> None:
-        super().__init__(**settings | {"function": function})
+        settings["function"] = function
+        super().__init__(**settings)
 
     def _designed_from(self, key: str) -> bool:
         return True

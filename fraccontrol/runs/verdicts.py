@@ -66,8 +66,8 @@ class Judge:
         below = {self.names[k]: low[k] for k in np.flatnonzero((low < -10 * self.rtol * np.abs(peak))[: self._states])}
         if below and (named := [f"{name} (to {below[name]:.4g})" for name in loop.compartments if name in below]):
             found.append(
-                f"These compartments turn negative: {', '.join(named)}. A delay on outflows, or a controller that removes "
-                "people, can do that, and nothing is clipped. Shorten the delay or soften the gains; if negative values "
-                "are meaningful, leave these states out of model.compartments."
+                f"These compartments turn negative: {', '.join(named)}. A delay on outflows, or a controller that "
+                "removes people, can do that, and nothing is clipped. Shorten the delay or soften the gains; if "
+                "negative values are meaningful, leave these states out of model.compartments."
             )
         return found
