@@ -1,7 +1,161 @@
 """The entries of a scenario's [uncertainty] table."""
 
-from ..spec import Spec
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from ..errors import InputError, quoted
+from ..spec import Number, Positive, Series, Spec, checked, one_of
+
+# For each type: the keys that it needs, and the keys that it may have.
+_KEYS = {
+    "uniform": (("min", "max"), ()),
+    "log-uniform": (("min", "max"), ()),
+    "normal": (("sd",), ("mean", "min", "max")),
+    "log-normal": (("sigma",), ("median", "min", "max")),
+    "triangular": (("min", "max"), ("mode",)),
+    "values": (("values",), ()),
+    "draws": (("values",), ()),
+}
+_CENTRES = {"normal": "mean", "log-normal": "median", "triangular": "mode"}
+_DEEPEST = 20
 
 
 class Distribution(Spec):
-    """How one number varies."""
+    """How one number varies. See docs/uncertainty.md.
+
+    `mean`, `median` and `mode` default to the scenario's own value. `min` and `max` truncate a normal or a log-normal.
+    One of the `values` is picked at random; all entries of type "draws" pick the same position, and so vary together.
+    """
+
+    type: Annotated[str, PlainValidator(one_of("distribution", *_KEYS))]
+    min: Number | None = None
+    max: Number | None = None
+    mean: Number | None = None
+    sd: Positive | None = None
+    median: Positive | None = None
+    sigma: Positive | None = None
+    mode: Number | None = None
+    values: Series | None = None
+
+    def _check(self) -> None:
+        needed, optional = _KEYS[self.type]
+        takes = f"A {self.type!r} distribution takes {', '.join(needed + optional)}."
+        for key in self.to_dict():
+            if key not in ("type", *needed, *optional):
+                raise InputError(f"this key does not belong here. {takes}", key)
+        for key in needed:
+            if getattr(self, key) is None:
+                raise InputError(f"this key is missing. {takes}", key)
+        low, high = self._range()
+        if self.type.startswith("log-") and (high <= 0 or low < 0 or (low == 0 and "min" in needed)):
+            key = "max" if high <= 0 else "min"
+            raise InputError(f"{getattr(self, key):g} has no logarithm. Give a number above 0.", key)
+        if low >= high:
+            raise InputError(f"{low:g} is not below max = {high:g}. Widen the range.", "min")
+        if self.mode is not None and not low <= self.mode <= high:
+            raise InputError(f"{self.mode:g} is outside [{low:g}, {high:g}]. Give a mode from min to max.", "mode")
+
+    def _range(self) -> tuple[float, float]:
+        least = 0.0 if self.type == "log-normal" else -np.inf
+        return least if self.min is None else self.min, np.inf if self.max is None else self.max
+
+    def _missing_centre(self) -> str | None:
+        """The key that is left to the scenario's own value, if there is one."""
+        key = _CENTRES.get(self.type)
+        return key if key and getattr(self, key) is None else None
+
+    def _quantile(self, share: np.ndarray) -> np.ndarray:
+        """The values below which these shares of the distribution lie. A list is taken in its own order."""
+        if self.values is not None:
+            return np.array(self.values)[np.minimum(share * len(self.values), len(self.values) - 1).astype(int)]
+        low, high = self._range()
+        if self.type == "uniform":
+            found = low + share * (high - low)
+        elif self.type == "log-uniform":
+            found = np.exp(np.log(low) + share * (np.log(high) - np.log(low)))
+        elif self.type == "triangular":
+            peak = (self._value("mode") - low) / (high - low)
+            rising, falling = np.sqrt(share * peak), 1 - np.sqrt((1 - share) * (1 - peak))
+            found = low + (high - low) * np.where(share < peak, rising, falling)
+        elif self.type == "normal":
+            found = _normal_quantile(share, self._value("mean"), self._value("sd"), low, high)
+        else:
+            with np.errstate(divide="ignore", over="ignore"):
+                centre, low_log, high_log = np.log([self._value("median"), low, high])
+                found = np.exp(_normal_quantile(share, centre, self._value("sigma"), low_log, high_log))
+        return np.clip(found, low, high)  # rounding must not step past a bound such as order 1
+
+
+def _normal_quantile(share: np.ndarray, mean: float, sd: float, low: float, high: float) -> np.ndarray:
+    from scipy.special import log_ndtr, ndtri_exp
+
+    if low > mean:  # only the lower tail keeps its digits
+        return -_normal_quantile(1 - share, -mean, sd, -high, -low)
+    below, above = log_ndtr((low - mean) / sd), log_ndtr((high - mean) / sd)
+    with np.errstate(divide="ignore"):
+        return mean + sd * ndtri_exp(np.logaddexp(np.log1p(-share) + below, np.log(share) + above))
+
+
+def is_scipy(value: Any) -> bool:
+    """Whether this is a SciPy distribution, frozen or of the newer kind."""
+    return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
+def _gather(table: Mapping[Any, Any], path: tuple[str, ...], found: dict[str, Any]) -> None:
+    """Collect entries by dotted key, however TOML or an override nested them."""
+    for name, entry in table.items():
+        parent, key = ".".join(path), ".".join((*path, str(name)))
+        if isinstance(found.get(parent), dict):  # an override of one setting of an entry
+            found[parent][name] = entry
+        elif isinstance(entry, Distribution):
+            found[key] = entry.to_dict()
+        elif not isinstance(entry, Mapping) or len(path) > _DEEPEST:
+            found[key] = entry
+        elif isinstance(entry.get("type"), str):
+            found[key] = dict(entry)
+        elif key not in found and entry and all(_is_setting(*item) for item in entry.items()):
+            raise InputError(f"this key is missing. Choose from: {', '.join(_KEYS)}.", f"{key}.type")
+        else:
+            _gather(entry, (*path, str(name)), found)
+
+
+def _is_setting(name: Any, value: Any) -> bool:
+    return name in Distribution.model_fields and not isinstance(value, Mapping | Distribution) and not is_scipy(value)
+
+
+def _distribution(entry: Any) -> Distribution:
+    if isinstance(entry, dict):
+        return Distribution(**{str(key): value for key, value in entry.items()})
+    if is_scipy(entry):
+        raise InputError("a SciPy distribution has no stored form. Pass it to fc.ensemble or fc.sobol instead.")
+    raise InputError(
+        f"{quoted(entry)} is not a distribution. Write a table such as "
+        '{ type = "uniform", min = 0.8, max = 1 } or { type = "values", values = [0.8, 0.9, 1] }.'
+    )
+
+
+def distribution_table(table: Any, scipy: bool = False) -> dict[str, Any]:
+    """Distributions by dotted key. With `scipy`, SciPy's are let through as they are."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{quoted(table)} cannot be used. Give a table from dotted key to distribution.")
+    entries: dict[str, Any] = {}
+    _gather(table, (), entries)
+    found = {
+        key: entry if scipy and is_scipy(entry) else checked(_distribution, entry, key)
+        for key, entry in entries.items()
+    }
+    counts = {key: len(each.values) for key, each in found.items() if getattr(each, "type", "") == "draws"}
+    for key, count in counts.items():
+        if count != counts[first := next(iter(counts))]:
+            raise InputError(
+                f"{count} draws, but {first} has {counts[first]}. Draws are taken together, so give each key as many; "
+                'or use type = "values" for a list of its own.',
+                key,
+            )
+    return found
+
+
+Uncertainty = Annotated[dict[str, Distribution], PlainValidator(lambda table: distribution_table(table))]
