@@ -115,6 +115,19 @@ def bounds(value: Any) -> tuple[float, float]:
     return pair[0], pair[1]
 
 
+def ranges(value: Any) -> dict[str, tuple[float, float]]:
+    """Ranges by dotted key. Nested tables, which is how TOML reads an unquoted dotted key, are flattened."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{quoted(value)} cannot be used. Give a table such as {{ kp = [-1, 0] }}.")
+    flat = {}
+    for key, item in value.items():
+        if isinstance(item, Mapping):
+            flat |= {f"{key}.{inner}": pair for inner, pair in checked(ranges, item, key).items()}
+        else:
+            flat[str(key)] = checked(bounds, item, key)
+    return flat
+
+
 Number = Annotated[float, PlainValidator(number)]
 Positive = Annotated[float, PlainValidator(within(0, brackets="(]"))]
 NonNegative = Annotated[float, PlainValidator(within(0))]
@@ -122,6 +135,7 @@ Seed = Annotated[int, PlainValidator(whole(0, 2**53))]
 Series = Annotated[tuple[float, ...], PlainValidator(series)]
 Instants = Annotated[tuple[float, ...], PlainValidator(instants)]
 Bounds = Annotated[tuple[float, float], PlainValidator(bounds)]
+Ranges = Annotated[dict[str, tuple[float, float]], PlainValidator(ranges)]
 
 
 class Spec(BaseModel):

@@ -54,14 +54,15 @@ class Gains:
         return controller
 
     def as_dict(self) -> dict[str, float]:
-        """The six settings, as keywords for `PID`."""
-        return dataclasses.asdict(self)
+        """The six settings, as keywords for `PID`. A simulation needs a filter, so 0 becomes a tenth of Td."""
+        usual = 0.1 * abs(self.kd / self.kp if self.kd and self.kp else 1.0)
+        return dataclasses.asdict(self) | {"filter": self.filter or usual}
 
     def __repr__(self) -> str:
-        return f"Gains({', '.join(f'{name}={value:.6g}' for name, value in self.as_dict().items())})"
+        return f"Gains({', '.join(f'{name}={value:.6g}' for name, value in dataclasses.asdict(self).items())})"
 
     def _repr_html_(self) -> str:
-        shown = self.as_dict() | {"Ti": self.Ti, "Td": self.Td}
+        shown = dataclasses.asdict(self) | {"Ti": self.Ti, "Td": self.Td}
         head, body = "".join(f"<th>{name}</th>" for name in shown), "".join(f"<td>{v:.6g}</td>" for v in shown.values())
         return f"<table><tr>{head}</tr><tr>{body}</tr></table>"
 

@@ -323,18 +323,25 @@ class Equations:
 
     @cached_property
     def compartments(self) -> tuple[str, ...]:
-        """The states that must not turn negative: as declared, or all of them if the model keeps them positive."""
+        """The states that must not turn negative: as declared, or all of them if the model looks like populations.
+
+        It does if no state can drain below 0 and it either creates no people or is nonlinear, as a spring is not.
+        """
         model = self.plant.model
         if model.compartments is not None:
             return model.compartments
-        start = self.numbers.value(column(self.initial[name] for name in self.plant.states))
-        if model.infected or len(model.states) < 2 or start.min() < 0:
+        start = self.numbers.value(column(self.initial[name] for name in model.states))
+        if model.infected or len(start) < 2 or start.min() < 0:
             return model.states if model.infected else ()
-        slopes = self.numbers.bind(self.at_rest(column(self.slopes[name] for name in self.plant.states)))
-        rate = ca.Function("rate", [column(self.states[name] for name in self.plant.states)], [slopes])
-        points = np.random.default_rng(0).lognormal(0, 2, (8, len(start))) * (start.max() or 1)
-        emptied = ((point * (np.arange(len(start)) != k), k) for point in points for k in range(len(model.states)))
-        return model.states if all(float(rate(point)[k]) >= 0 for point, k in emptied) else ()
+        states = column(self.states[name] for name in model.states)
+        slopes = self.numbers.bind(self.at_rest(column(self.slopes[name] for name in model.states)))
+        field = ca.Function("field", [states], [slopes, ca.gradient(ca.sum1(slopes), states)])
+        points = np.random.default_rng(0).lognormal(0, 3, (len(start), 40)) * (start.max() or 1)
+        for place in range(len(start)):
+            emptied = points * (np.arange(len(start)) != place)[:, None]
+            if field(emptied)[0].full()[place].min() < 0:
+                return ()
+        return model.states if not ca.is_linear(slopes, states) or field(start)[1].full().max() <= 1e-12 else ()
 
 
 def first_broken(guards: Iterable[Guard], value: Callable[[SX], np.ndarray]) -> InputError | None:

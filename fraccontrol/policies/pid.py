@@ -15,7 +15,7 @@ from ..model.syntax import expression
 from ..plant.equations import Guard
 from ..plant.kernels import ORDINARY, integral
 from ..plant.task import Task
-from ..spec import Bounds, NonNegative, Number, Positive, Seed, checked, one_of, within
+from ..spec import NonNegative, Number, Positive, Ranges, Seed, checked, one_of, within
 from .base import PREFIX, Controller, check_input, check_signal
 from .supply import allowed_range, clip, enforce_supply
 
@@ -76,7 +76,7 @@ class PID(Controller):
     noise_period: Positive | None = None
     seed: Seed = 0
     loops: Annotated[dict[str, Any], PlainValidator(_loops)] = {}
-    tune: dict[str, Bounds] = {}
+    tune: Ranges = {}
 
     def _parts(self) -> list["_Part"]:
         return [_Part(self, f"loops.{name}.", loop) for name, loop in self.loops.items()] or [_Part(self, "", self)]
@@ -126,7 +126,7 @@ class _Wiring:
     def attach(self) -> None:
         loop, name, measure = self.loop, self.name, self.part["measure"]
         setpoint, seen = self._setpoint(), self._measurement()
-        stored = self._integral_state()
+        stored = self._chain(f"{name}.integral", self.number("integral_order"))
         terms = {
             "P": self.number("kp") * (self.number("proportional_weight") * setpoint - seen),
             "I": self.number("ki") * stored,
@@ -156,14 +156,14 @@ class _Wiring:
         return seen
 
     def _chain(self, label: str, order: SX) -> SX:
-        """J^order for an order in (0, 2): one state up to order 1, and past it a second that integrates the first."""
-        first = self.loop.add_state(f"{label} 1", integral(ca.if_else(order > 1, order - 1, order)))
-        second = self.loop.add_state(f"{label} 2", ORDINARY)
-        self.loop.slopes[f"{label} 2"] = ca.if_else(order > 1, first, 0)
-        return ca.if_else(order > 1, second, first)
+        """The state that will be J^order of what `_drive` is given, for an order in (0, 2)."""
+        self.loop.add_state(f"{label}.inner", ORDINARY)
+        return self.loop.add_state(label, integral(ca.if_else(order > 1, order - 1, order)))
 
-    def _integral_state(self) -> SX:
-        return self._chain(f"{self.name}.integral", self.number("integral_order"))
+    def _drive(self, label: str, order: SX, forcing: SX) -> None:
+        """Past order 1, an ordinary integral comes first. Both states always exist, so any order uses one program."""
+        self.loop.slopes[f"{label}.inner"] = ca.if_else(order > 1, forcing, 0)
+        self.loop.slopes[label] = ca.if_else(order > 1, self.loop.states[f"{label}.inner"], forcing)
 
     def _derivative(self, setpoint: SX, seen: SX) -> SX:
         loop, kd, weight = self.loop, self.number("kd"), self.number("derivative_weight")
@@ -173,7 +173,7 @@ class _Wiring:
         rest = first.sampled if self.part["period"] else first.symbol
         smoothed = self._chain(f"{self.name}.filter", self.number("derivative_order"))
         rate = (weight * (setpoint - rest) - (seen - rest) - smoothed) / self.number("filter")
-        loop.slopes[f"{self.name}.filter 1"] = ca.if_else(kd != 0, rate, 0)
+        self._drive(f"{self.name}.filter", self.number("derivative_order"), ca.if_else(kd != 0, rate, 0))
         return kd * rate
 
     def _range(self) -> tuple[SX, SX]:
@@ -207,13 +207,14 @@ class _Wiring:
 
     def _integrate(self, error: SX, shortfall: SX) -> None:
         """Feed the integral the error and, against windup, what the limits took from the input."""
-        slopes, label = self.loop.slopes, f"{self.name}.integral"
-        ki, order = self.number("ki"), self.number("integral_order")
+        label, ki, order = f"{self.name}.integral", self.number("ki"), self.number("integral_order")
+        damping = 0
         if self.part["anti_windup"]:
             kp = self.number("kp")
             usual = ca.fmax(ca.if_else(kp != 0, ca.fabs(kp / ki) ** (1 / order), 1), 2 * self.part["period"])
             tracking = usual if self.part["tracking_time"] is None else self.number("tracking_time")
-            error = error + shortfall * ca.if_else(ki != 0, 1 / (ki * tracking**order), 0)
-            # Past order 1 that alone would ring, so the second state is pulled directly too.
-            slopes[f"{label} 2"] += shortfall * ca.if_else((ki != 0) * (order > 1), 1 / (ki * tracking), 0)
-        slopes[f"{label} 1"] = ca.if_else(ki != 0, error, 0)
+            pull = shortfall * ca.if_else(ki != 0, 1 / (ki * tracking**order), 0)
+            error = error + pull
+            damping = pull * ca.if_else((ki != 0) * (order > 1), (order - 1) * tracking, 0)  # or it would ring
+        self._drive(label, order, ca.if_else(ki != 0, error, 0))
+        self.loop.slopes[label] += damping

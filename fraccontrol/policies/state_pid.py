@@ -12,7 +12,7 @@ from ..model.symbolic import SX
 from ..plant.equations import Equations, Guard
 from ..plant.equilibria import equilibrium
 from ..plant.task import Task
-from ..spec import Bounds, number, one_of, or_table
+from ..spec import Ranges, number, one_of, or_table
 from .base import PREFIX, Controller, Design
 
 MOVED = "people.moved"
@@ -35,7 +35,7 @@ class StatePID(Controller):
     kp: Gain = 0.0
     ki: Gain = 0.0
     kd: Gain = 0.0
-    tune: dict[str, Bounds] = {}
+    tune: Ranges = {}
 
     def _check_against(self, task: Task) -> None:
         for key in ("target", "kp", "ki", "kd"):

@@ -52,7 +52,7 @@ def enforce_supply(loop: Loop, moved: Mapping[str, SX]) -> None:
                 if not ca.SX(own.get(each, 0)).is_one()
             }
             if others:
-                _cut_back(loop, signal - most, others)
+                _cut_back(loop, signal - most - 1e-13 * ca.fabs(most), others)  # not for rounding in the first cut
 
 
 def _cut_back(loop: Loop, excess: SX, movable: Mapping[str, SX]) -> None:

@@ -15,7 +15,7 @@ from ..policies.law import Law, Outside
 from ..runs.result import Result
 from ..runs.runner import Runner
 from ..runs.single import Prepared
-from .distributions import Distribution
+from .distributions import Uncertainty
 from .fit_settings import FitSettings
 from .library import as_controller, check_format, load_controller, locate, read_table, stored_table
 
@@ -51,7 +51,7 @@ class Scenario(Task):
 
     controllers: dict[str, Annotated[Controller, PlainValidator(_entry)]] = {}
     fit: FitSettings | None = None
-    uncertainty: dict[str, Distribution] = {}
+    uncertainty: Uncertainty = {}
 
     def __init__(self, **table: Any) -> None:
         check_format(table.pop("format", 1), "format")
