@@ -1,0 +1,1 @@
+"""The numerical schemes of the published papers, on the same generated model function as the default method."""

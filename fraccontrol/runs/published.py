@@ -1,0 +1,158 @@
+"""A run by one of the papers' schemes, with its error measured against the default method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..engine import layout
+from ..engine.schemes import multistep, taylor
+from ..engine.schemes.stability import first_instability
+from ..engine.schemes.summary import signals_at, summarise
+from ..engine.schemes.system import Solution, System
+from ..errors import InputError, SimulationError
+from ..policies.base import Controller
+from ..policies.law import Outside
+from .result import Result
+from .runner import Runner
+from .single import make_result
+
+_MARGIN = 100  # by which the default method must be closer than the error that it measures
+_UNSETTLED = 0.02  # of a series' largest term: last terms above this mean that it has not begun to converge
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """The default method's run, against which a scheme is measured."""
+
+    states: np.ndarray
+    sizes: np.ndarray  # each state's largest
+    error: float
+
+
+def _reference(runner: Runner, system: System, rtol: float) -> _Reference:
+    summary, states = system.by_default(runner.time, rtol)
+    if (failure := runner.judge.failure(summary)) is not None:
+        raise SimulationError(failure)
+    extremes = np.abs([runner.meter.statistic(summary, which) for which in (layout.PEAK, layout.LOW)])
+    return _Reference(states, extremes.max(axis=0)[: system.states], float(summary[layout.ERROR]))
+
+
+class _Stepping:
+    """What a run needs to know of `lagrange` and `newton`."""
+
+    def __init__(self, system: System, method: str, step: float | None) -> None:
+        self.system, self.method = system, method
+        self.nodes, self.step = multistep.NODES[method], multistep.choose_step(system, step)
+        self.label = f"{method} scheme with step {self.step:g}"
+
+    def solve(self, sizes: np.ndarray) -> tuple[Solution, str | None]:
+        """The run, and why it is outside the range of stability if it is."""
+        run = multistep.Multistep(self.system, self.nodes, self.step)
+        found, reason = first_instability(run, sizes), None
+        if found is not None:
+            reason = f"The {self.label} is outside its range of stability from t = {found.time:.4g}. " + (
+                f"Take simulation.step below {_rounded_down(found.longest_step):g}, or use the default method."
+                if found.longest_step
+                else f"It lags this kernel's local term, whose gain a v |dF/dx| is {found.local_gain:.3g} there, and "
+                "above 1 no step is stable. Raise plant.order, or use the default method."
+            )
+        if run.blown_up:
+            reason = reason or "The default method does not. Shorten simulation.step, or use that method."
+            raise SimulationError(
+                f"the run stopped at t = {run.reached * self.step:.4g}: the scheme's states are not finite. {reason}"
+            )
+        return run, reason
+
+    def advice(self, excess: float) -> str:
+        """How to cut the error by the factor `excess`."""
+        order = multistep.expected_order(self.system, self.nodes)
+        needed = self.step * math.exp(-math.log(2 * excess) / max(order, 0.05))
+        needed = _rounded_down(max(needed, 1e-300))
+        if needed * multistep.most_steps(self.system) < self.system.horizon:
+            return f"Its error falls only as step^{order:.3g} here, so use the default method to meet that."
+        return f"Its error falls as step^{order:.3g} here, so try simulation.step = {needed:g}."
+
+
+class _Series:
+    """What a run needs to know of `taylor`."""
+
+    def __init__(self, system: System, terms: int | None) -> None:
+        taylor.check_applies(system)
+        self.system, self.terms = system, taylor.choose_terms(system, terms)
+        self.label = f"taylor scheme with {self.terms} terms"
+
+    def solve(self, sizes: np.ndarray) -> tuple[Solution, str | None]:
+        run = taylor.Taylor(self.system, self.terms)
+        reason = (
+            f"The {self.label} is outside its range of stability: its last terms are {run.tail:.0%} of its largest, so "
+            "the series may swing between the times at which it is fitted."
+        )
+        return run, reason if run.tail > _UNSETTLED else None
+
+    def advice(self, excess: float) -> str:
+        return "More simulation.terms or a shorter horizon lower it, quickly unless the run has a kink."
+
+
+def _rounded_down(step: float) -> float:
+    """1, 2 or 5 times a power of ten."""
+    unit = 10.0 ** math.floor(math.log10(step))
+    return unit * max(digit for digit in (1, 2, 5) if digit == 1 or digit * unit <= step)
+
+
+def _measure(runner: Runner, system: System, found: np.ndarray, reference: _Reference) -> tuple[np.ndarray, float]:
+    """The error by (state, reported time) and its own uncertainty, with the reference tightened as far as needed."""
+    rtol, count = runner.task.simulation.rtol, len(found)
+    while True:
+        sizes = np.where(reference.sizes > 0, reference.sizes, 1)[:count, None]
+        errors = np.abs(found - reference.states[:count]) / sizes
+        wanted = max(errors.max() / _MARGIN, limits.TIGHTEST_RTOL)
+        if reference.error <= wanted or wanted >= rtol or reference.error > rtol:
+            return errors, reference.error
+        rtol = max(wanted / 10, limits.TIGHTEST_RTOL)
+        try:
+            reference = _reference(runner, system, rtol)
+        except SimulationError:  # too rough a run for a tighter tolerance
+            return errors, reference.error
+
+
+def run_published(runner: Runner, controller: Controller) -> Result:
+    """Run `simulation.method`. The result's error estimate is its largest distance from the default method's."""
+    simulation, names = runner.task.simulation, runner.task.plant.states
+    if isinstance(controller, Outside):
+        raise InputError(
+            f"{simulation.method!r} cannot pause for a controller that decides in Python, as a law or MPC does. Use "
+            "'collocation', or replay the inputs as a schedule.",
+            "simulation.method",
+        )
+    if (refusal := runner.refusal()) is not None:
+        raise refusal
+    limits.check_output_size(len(runner.time) * len(runner.reported))
+    system = System(runner.program, runner.timeline)
+    series = simulation.method == "taylor"
+    scheme = _Series(system, simulation.terms) if series else _Stepping(system, simulation.method, simulation.step)
+    reference = _reference(runner, system, simulation.rtol)
+    solution, unstable = scheme.solve(reference.sizes)
+    with np.errstate(all="ignore"):
+        values = signals_at(system, solution, runner.time, [runner.program.index[name] for name in runner.reported])
+        summary = summarise(system, solution)
+    errors, doubt = _measure(runner, system, values[: len(names)], reference)
+    summary[layout.ERROR] = error = max(errors.max(), doubt)
+    result = make_result(runner, summary, values)
+    notes = [unstable] if unstable else []
+    if doubt > simulation.rtol and doubt >= error / 10:
+        notes.append(
+            f"The default method reaches only {doubt:.2g} on this run, above rtol = {simulation.rtol:g}, so the "
+            "scheme's error cannot be measured. Loosen simulation.rtol or shorten the horizon."
+        )
+    elif error > simulation.rtol:
+        state, place = np.unravel_index(errors.argmax(), errors.shape)
+        worst = f"{names[state]} at t = {runner.time[place]:g}"
+        advice = "" if unstable and not series else f" {scheme.advice(error / simulation.rtol)}"
+        notes.append(
+            f"The {scheme.label} is {error:.2g} from the default method ({worst}), above rtol = {simulation.rtol:g}."
+            f"{advice} To accept this error, raise simulation.rtol."
+        )
+    result.warnings[:0] = notes
+    return result
