@@ -1,0 +1,289 @@
+"""A closed loop as smooth equations in continuous time, with its equilibria and its matrices at any point."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine.feeds import Clock
+from ..engine.loop import Loop
+from ..errors import InputError, SolverError, unknown
+from ..model.symbolic import SX, column
+from ..plant.equations import first_broken
+from ..plant.equilibria import Compiled, RestingPlant
+from ..plant.task import Task
+from ..policies.base import NOMINAL, Controller
+from ..policies.law import Outside
+from ..policies.pid import PID, _Part, _Wiring
+from ..policies.supply import enforce_supply
+from ..runs.runner import close_loop
+
+DELAY = "plant.delay"
+DISEASE_FREE, ENDEMIC, STEADY = "disease-free", "endemic", "steady"
+
+
+class _SmoothPart(_Part):
+    def __getitem__(self, name: str) -> Any:
+        return None if name == "rate_limit" else 0.0 if name in ("period", "noise") else super().__getitem__(name)
+
+
+class _SmoothWiring(_Wiring):
+    """A PID loop without noise or a rate limit, in which holding a sample is a delay of half a period."""
+
+    def __init__(self, loop: Loop, part: _Part, limited: bool) -> None:
+        super().__init__(loop, _SmoothPart(part.whole, part.path, part.own))
+        self.period, self.limited = part["period"], limited
+
+    def number(self, name: str) -> SX:
+        return super().number(name) + (self.period / 2 if name == "lag" else 0)
+
+    def _limit(self, wanted: SX) -> SX:
+        if self.limited:
+            return super()._limit(wanted)
+        self.loop.applied[self.name] = wanted
+        return self.loop.inputs[self.name]
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """`blocks[k]` is [A B; C D], delayed by `own[k]` plus `shifts[k]` times plant.delay. `a` and `b` are weighted."""
+
+    own: np.ndarray
+    shifts: np.ndarray
+    blocks: np.ndarray
+    delay: float
+    a: np.ndarray
+    b: np.ndarray
+    q: np.ndarray
+
+    @property
+    def delays(self) -> np.ndarray:
+        return self.own + self.shifts * self.delay
+
+
+class ContinuousLoop:
+    """A task under a designed controller, with whatever varies in time frozen at `time`.
+
+    With no `time`, that is t = 0 and a fractal weight of 1. Without `limited`, a PID's inputs have no limits.
+    `exact` says whether this is the very loop that runs, and `notes` say how it differs.
+    """
+
+    def __init__(self, task: Task, controller: Controller, time: float | None = None, limited: bool = True) -> None:
+        self.task, self.controller, self.time, self.limited = task, controller, time, limited
+        self.notes: list[str] = []
+        self.exact = True
+        # A delay of 0 would leave no trace in the equations, and its critical value is wanted.
+        self.loop = loop = self._close(self._without_stocks(task).replace({DELAY: task.plant.delay or 1.0}))
+        self.keys = list(loop.numbers.values)
+        self.values = np.array(list((loop.numbers.values | {DELAY: task.plant.delay}).values()))
+        self.check(self.values)
+        self.states, self.inputs = tuple(loop.states), tuple(loop.inputs)
+        self.signals = (*loop.states, *loop.inputs, *loop.outputs)
+        self._note_time()
+
+    def _without_stocks(self, task: Task) -> Task:
+        stocked = [name for name, limit in task.constraints.items() if limit.total is not None]
+        if stocked and self.controller is not NOMINAL:
+            self.notes.append(
+                f"The limit on the total of {', '.join(stocked)} is left out: it is taken as not reached."
+            )
+        return task.replace({f"constraints.{name}.total": None for name in stocked}) if stocked else task
+
+    def _close(self, task: Task) -> Loop:
+        controller = self.controller
+        if isinstance(controller, PID):
+            loop, parts = Loop(task), controller._parts()
+            for part in parts:
+                _SmoothWiring(loop, part, self.limited).attach()
+            if self.limited:
+                enforce_supply(loop, {part["input"]: ca.SX(1) for part in parts})
+            self.exact = not any(part[key] for part in parts for key in ("period", "noise", "rate_limit"))
+            if period := max(part["period"] for part in parts):
+                self.notes.append(
+                    f"The controller samples every {period:g}. It is taken as continuous, with half a period added to "
+                    f"its lag, which is close for frequencies well below {np.pi / period:.3g}. The sampled loop itself "
+                    "is not judged, except by simulation."
+                )
+            return loop
+        if not isinstance(controller, Outside):
+            loop = close_loop(task, controller)
+            if not any(isinstance(feed, Clock) for feed, _ in loop.feeds):
+                return loop
+        self.exact, self.controller = False, NOMINAL
+        self.notes.append(
+            "This controller decides at intervals and has no continuous form, so it is not judged: "
+            "everything refers to the plant at nominal inputs."
+        )
+        return close_loop(task, NOMINAL)
+
+    def _note_time(self) -> None:
+        loop, plant = self.loop, self.task.plant
+        everything = column([*loop.slopes.values(), *loop.applied.values()])
+        if loop.feeds or ca.depends_on(everything, loop.time):
+            self.notes.append(f"Whatever varies in time is frozen at t = {self.time or 0:g}.")
+        if plant.fractal == 1:
+            return
+        opening = f"With fractal dimension {plant.fractal:g} the plant varies in time. Its weight is frozen at "
+        if self.time is None:
+            passed = plant.fractal ** (1 / (1 - plant.fractal))
+            late = plant.fractal * self.task.simulation.end ** (plant.fractal - 1)
+            self.notes.append(
+                f"{opening}1, its value at t = {passed:.2g}, which is the same as fractal dimension 1. It is "
+                f"{late:.3g} at the horizon: give a time to freeze it elsewhere."
+            )
+        else:
+            self.notes.append(f"{opening}{self.weight:.4g}, its value at t = {max(self.time, plant.floor):g}.")
+
+    def _weight(self, fractal: Any, floor: Any) -> Any:
+        return 1.0 if self.time is None else fractal * ca.fmax(self.time, floor) ** (fractal - 1)
+
+    @property
+    def weight(self) -> float:
+        """The frozen fractal weight of the plant."""
+        return float(self._weight(self.task.plant.fractal, self.task.plant.floor))
+
+    def changed(self, changes: Mapping[str, float]) -> np.ndarray:
+        """The numbers, with some changed by dotted key."""
+        values = self.values.copy()
+        for key, value in changes.items():
+            if key not in self.keys:
+                raise InputError(unknown("number", key, self.keys), key)
+            values[self.keys.index(key)] = value
+        return values
+
+    @cached_property
+    def _guards(self) -> Compiled:
+        return Compiled([self.loop.numbers.vector], [column(guard.holds for guard in self.loop.guards)])
+
+    def allows(self, values: np.ndarray) -> bool:
+        return bool(self._guards(values)[0].all())
+
+    def check(self, values: np.ndarray) -> None:
+        """Refuse numbers with which no run would start."""
+        if not self.allows(values):
+            vector = self.loop.numbers.vector
+            broken = first_broken(self.loop.guards, lambda each: Compiled([vector], [each])(values)[0].ravel())
+            assert broken is not None
+            raise broken
+
+    def frozen(self, expression: SX) -> SX:
+        """`expression` at the frozen time, without held values and feeds."""
+        loop, time = self.loop, self.time or 0.0
+        fed = [float(feed.values(np.array([time]), self.task.simulation.end)[0]) for feed, _ in loop.feeds]
+        symbols = [loop.time, *(each.symbol for each in loop.held), *(symbol for _, symbol in loop.feeds)]
+        return ca.substitute(expression, column(symbols), column([time, *(each.initial for each in loop.held), *fed]))
+
+    def at_rest(self, expression: SX) -> SX:
+        """`expression` in the closed loop with nothing delayed: a function of the states and the numbers."""
+        loop = self.loop
+        stacked = column([*loop.applied.values(), expression])
+        for tap in reversed(loop.taps):
+            stacked = ca.substitute(stacked, tap.symbol, loop.signal(tap.source))
+        inputs, count = column(loop.inputs.values()), len(self.inputs)
+        for _ in range(count + 1):
+            if not count or not ca.depends_on(stacked, inputs):
+                return self.frozen(stacked[count:, 0])
+            stacked = ca.substitute(stacked, inputs, stacked[:count])
+        raise _feedthrough()
+
+    @cached_property
+    def rest(self) -> RestingPlant:
+        slopes = self.at_rest(column(self.loop.slopes[name] for name in self.states))
+        rest = RestingPlant(self.loop, slopes=dict(zip(self.states, ca.vertsplit(slopes), strict=True)))
+        rest.use(self.values)
+        return rest
+
+    def equilibria(self) -> dict[str, np.ndarray]:
+        """Every equilibrium that is found, by kind. Further ones of a kind are numbered from 2."""
+        rest, seeds = self.rest, []
+        rest.use(self.values)
+        if self.controller is not NOMINAL:  # a search that starts with a saturated input seldom leaves the limit
+            freer = self.limited and isinstance(self.controller, PID)
+            simpler = ContinuousLoop(self.task, self.controller if freer else NOMINAL, self.time, limited=False)
+            seeds = [np.pad(each, (0, len(self.states) - len(each))) for each in simpler.equilibria().values()]
+        if not rest.infected.any():
+            return _numbered(STEADY, rest.steady(seeds))
+        healthy = rest.disease_free(seeds)
+        return ({} if healthy is None else {DISEASE_FREE: healthy}) | _numbered(ENDEMIC, rest.endemic(seeds))
+
+    @cached_property
+    def _variables(self) -> SX:
+        loop = self.loop
+        return column([*loop.states.values(), *loop.inputs.values(), *(tap.symbol for tap in loop.taps)])
+
+    @cached_property
+    def _resting_point(self) -> Compiled:
+        return Compiled([column(self.loop.states.values()), self.loop.numbers.vector], [self.at_rest(self._variables)])
+
+    def point(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The states, inputs and delayed signals of a loop that has always been at `state`."""
+        return self._resting_point(state, values)[0].ravel()
+
+    @cached_property
+    def _derivatives(self) -> Compiled:
+        loop = self.loop
+        rows = [*map(loop.slopes.get, self.states), *map(loop.applied.get, self.inputs), *loop.outputs.values()]
+        delays, delay = column(tap.delay for tap in loop.taps), loop.numbers.symbols[DELAY]
+        operators = [loop.operators[name] for name in self.states]
+        weights = column(self._weight(each.fractal, loop.floor) for each in operators)
+        a, b, q = (column(getattr(each, name) for each in operators) for name in "abq")
+        results = [
+            ca.jacobian(self.frozen(column(rows)), self._variables),
+            ca.horzcat(ca.substitute(delays, delay, ca.SX(0)), ca.jacobian(delays, delay)),
+            ca.horzcat(a * weights, b * weights, q),
+        ]
+        return Compiled([self._variables, loop.numbers.vector], results)
+
+    @cached_property
+    def _sources(self) -> list[int]:
+        return [self.signals.index(tap.source) for tap in self.loop.taps]
+
+    def matrices(self, point: np.ndarray, values: np.ndarray, opened: str | None = None) -> Matrices:
+        """The linearisation, from offsets on the inputs to `signals`.
+
+        The input `opened` is cut from its law, whose value then follows the signals as one more row.
+        """
+        jacobian, timing, operators = self._derivatives(point, values)
+        if not np.isfinite(jacobian).all():
+            name = self.signals[int(np.argwhere(~np.isfinite(jacobian))[0, 0])]
+            raise SolverError(f"the equation of {name} has no finite derivative at this point. Choose another point.")
+        count, present, size = len(self.states), len(self.states) + len(self.inputs), len(self.signals)
+        if opened is not None:
+            jacobian = np.vstack([jacobian, jacobian[self.signals.index(opened)]])
+            jacobian[self.signals.index(opened)] = 0
+        reads = {(0.0, 0.0): np.zeros((len(jacobian), size))}
+        reads[0.0, 0.0][:, :present] = jacobian[:, :present]
+        for key, source, entries in zip(map(tuple, timing.tolist()), self._sources, jacobian.T[present:], strict=True):
+            reads.setdefault(key, np.zeros((len(jacobian), size)))[:, source] += entries
+        # Inputs and outputs are replaced by what they read, until only states and offsets are left.
+        latest = {key: each[:, :present] * (np.arange(present) < count) for key, each in reads.items()}
+        latest[0.0, 0.0][count:present, count:] = np.eye(present - count)
+        total = dict(latest)
+        for _ in range(size - count + 1):
+            through: dict[Any, Any] = {}
+            for outer, reader in reads.items():
+                for inner, block in latest.items():
+                    if (product := reader[:, count:] @ block[count:size]).any():
+                        key = outer[0] + inner[0], outer[1] + inner[1]
+                        through[key], total[key] = through.get(key, 0) + product, total.get(key, 0) + product
+            if not (latest := through):
+                total = {key: block for key, block in total.items() if block.any() or key == (0, 0)}
+                own, shifts = np.array(list(total)).T
+                blocks = np.array(list(total.values()))
+                return Matrices(own, shifts, blocks, float(values[self.keys.index(DELAY)]), *operators.T)
+        raise _feedthrough()
+
+
+def _numbered(kind: str, states: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{kind}-{place + 1}" if place else kind: state for place, state in enumerate(states)}
+
+
+def _feedthrough() -> InputError:
+    return InputError(
+        "the measurement depends directly on the input that it sets, and such a loop cannot be analysed. "
+        "Measure a state, or pass the measurement through one.",
+        "controller.measure",
+    )

@@ -1,0 +1,199 @@
+"""A plant or a closed loop, linearised at an equilibrium or at a point of a run."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, SolverError, unknown
+from ..files.atomic import PathLike
+from ..linear.statespace import from_state_space
+from ..linear.transfer import TransferFunction, delay
+from ..model.symbolic import column
+from ..policies.base import PREFIX
+from ..policies.pid import PID
+from ..report.tables import html_notes, html_table
+from ..runs.runner import SYMBOLIC
+from ..runs.single import Prepared, design
+from ..scenario.scenario import Scenario, as_scenario
+from ..spec import checked, number, within
+from .continuous import ENDEMIC, ContinuousLoop, Matrices
+from .reduction import reduced
+
+
+class Linearization:
+    """m(s) x = sum_k exp(-s delays[k]) (A[k] x + B[k] u), y = sum_k exp(-s delays[k]) (C[k] x + D[k] u).
+
+    x are the deviations of `states`, u offsets added to `inputs`, and y the deviations of `signals`. State by state,
+    m(s) = 1/(a + b s^-q), with the frozen fractal `weight` already in `a` and `b`. See docs/analysis.md.
+    """
+
+    def __init__(self, system: ContinuousLoop, point: np.ndarray, where: str, notes: list[str]) -> None:
+        self._system, self._point, self._where = system, point, where
+        self.time, self.weight, self.notes = system.time, system.weight, notes
+        self.states, self.inputs, self.signals = system.states, system.inputs, system.signals
+        own = (*system.task.plant.states, *self.inputs)
+        pairs = zip((*self.states, *self.inputs), point.tolist(), strict=False)
+        self.point = {name: value for name, value in pairs if name in own}
+        self._use(system.values)
+
+    def _use(self, values: np.ndarray) -> None:
+        self._values, count = values, len(self.states)
+        self._matrices = found = self._system.matrices(self._point, values)
+        self.a, self.b, self.q = found.a, found.b, found.q
+        self.delays, places = np.unique(found.delays, return_inverse=True)
+        blocks = np.zeros((len(self.delays), *found.blocks.shape[1:]))
+        np.add.at(blocks, places, found.blocks)
+        self.A, self.B = blocks[:, :count, :count].copy(), blocks[:, :count, count:].copy()
+        blocks[:, :count] = 0
+        blocks[0, :count, :count] = np.eye(count)
+        self.C, self.D = blocks[:, :, :count], blocks[:, :, count:]
+
+    def replace(self, changes: Mapping[str, float]) -> "Linearization":
+        """The same point under other gains, orders or filters, given as in `{"controller.kp": -2.0}`. It is quick."""
+        for key in changes:
+            if not key.startswith(f"{PREFIX}.") or key.endswith(".lag"):
+                raise InputError("only a controller's gains, orders and filters can change. Linearise again.", key)
+        numbers = dict(zip(self._system.keys, self._values, strict=True))
+        values = self._system.changed(numbers | {key: checked(number, value, key) for key, value in changes.items()})
+        self._system.check(values)
+        changed = copy.copy(self)
+        changed._use(values)
+        return changed
+
+    def transfer(self, input: str, output: str) -> TransferFunction:
+        """From an offset on `input` to a state, input or output, with the controller's loops closed."""
+        if input not in self.inputs:
+            raise InputError(unknown("input", input, self.inputs), "input")
+        if output not in self.signals:
+            raise InputError(unknown("state, input or output", output, self.signals), "output")
+        return self._path(self._matrices, input, self.signals.index(output))
+
+    def loop(self, name: str | None = None) -> TransferFunction:
+        """The loop transfer function L of one pid loop, cut at its input, with the other loops closed.
+
+        `name` is the loop's name or its input. The sign is the usual one: the closed loop is `feedback(L)`.
+        """
+        controller = self._system.controller
+        if not isinstance(controller, PID):
+            raise InputError("only a pid controller has loops to cut. Use transfer(input, output).", PREFIX)
+        inputs = [part["input"] for part in controller._parts()]
+        known = dict(zip(inputs, inputs, strict=True)) | dict(zip(controller.loops, inputs, strict=False))
+        if name is None and len(inputs) > 1:
+            raise InputError(f"there are several loops. Name one of: {', '.join(controller.loops)}.", "name")
+        if name is not None and name not in known:
+            raise InputError(unknown("loop", name, known), "name")
+        cut = inputs[0] if name is None else known[name]
+        return -self._path(self._system.matrices(self._point, self._values, cut), cut, len(self.signals))
+
+    def _path(self, found: Matrices, input: str, row: int) -> TransferFunction:
+        count = len(self.states)
+        blocks = found.blocks[:, [*range(count), row]][:, :, [*range(count), self.signals.index(input)]]
+        if row < count:
+            blocks[:, -1] = 0
+            blocks[0, -1, row] = 1
+        blocks, kept = reduced(blocks, np.column_stack([found.a, found.b, found.q]))
+        A, B, C, D = blocks[:, :-1, :-1], blocks[:, :-1, -1], blocks[:, -1, :-1], blocks[:, -1, -1]
+        if not len(kept):
+            return sum((gain * delay(lag) for gain, lag in zip(D, found.delays, strict=True)), TransferFunction(0))
+        return from_state_space(found.delays, A, B, C, D, a=found.a[kept], b=found.b[kept], q=found.q[kept])
+
+    def __repr__(self) -> str:
+        delays = ", ".join(f"{each:g}" for each in self.delays)
+        return "\n".join([f"<Linearization at {self._where}: {len(self.states)} states, delays {delays}>", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table([f"linearised at {self._where}", "value"], list(self.point.items())) + html_notes(self.notes)
+
+
+def linearize(
+    scenario: Scenario | PathLike,
+    controller: Any = None,
+    *,
+    at: str | float | Mapping[str, float] | None = None,
+    time: float | None = None,
+) -> Linearization:
+    """Linearise a plant, or its closed loop under `controller`. See docs/analysis.md.
+
+    `at` is a kind of equilibrium (by default the endemic one, if there is one), a time of the run, or a table of states
+    and inputs. `time` is when the fractal weight and all else that varies is frozen: by default the time of the run,
+    or else t = 0 with a weight of 1. A pid's limits are left out, so that its gains show even where it saturates.
+    """
+    scenario = as_scenario(scenario)
+    chosen = scenario._resolve(controller)[1]
+    moment = (
+        None if at is None or isinstance(at, str | Mapping) else checked(within(0, scenario.simulation.end), at, "at")
+    )
+    time = moment if time is None else checked(within(0), time, "time")
+    designed = design(scenario, chosen)
+    with SYMBOLIC:
+        system = ContinuousLoop(scenario, designed.controller, time, limited=False)
+        if isinstance(at, Mapping):
+            point, where = _given_point(system, at), "the given point"
+        elif moment is None:
+            point, where = _resting_point(system, at)
+    if moment is not None:
+        point, where = _point_of_run(system, chosen, designed, moment), f"t = {moment:g} of the run"
+    with SYMBOLIC:
+        return Linearization(system, point, where, system.notes + _saturation(system, point))
+
+
+def _resting_point(system: ContinuousLoop, kind: Any) -> tuple[np.ndarray, str]:
+    real = ContinuousLoop(system.task, system.controller, system.time)
+    found = real.equilibria()
+    if not found:
+        raise SolverError("no equilibrium was found. Give `at` a time of the run, or a table of states.")
+    if kind is None:
+        kind = ENDEMIC if ENDEMIC in found else next(iter(found))
+    if kind not in found:
+        raise InputError(f"there is no {kind!r} equilibrium. Choose from: {', '.join(found)}; or give a time.", "at")
+    return real.point(found[kind], real.values), f"the {kind} equilibrium"
+
+
+def _given_point(system: ContinuousLoop, table: Mapping[str, float]) -> np.ndarray:
+    """States that the table leaves out are at their initial values, and inputs nominal."""
+    loop, known = system.loop, [*system.task.plant.states, *system.inputs]
+    for name in table.keys() - set(known):
+        raise InputError(unknown("state or input", name, known), "at")
+    given = {name: ca.SX(checked(number, value, f"at.{name}")) for name, value in table.items()}
+    resting = loop.at_rest(system._variables, system.time or 0.0, {k: given[k] for k in given if k in loop.inputs})
+    states = column(given.get(name, loop.initial[name]) for name in system.states)
+    return loop.numbers.value(ca.substitute(resting, column(loop.states.values()), states))
+
+
+def _point_of_run(system: ContinuousLoop, controller: Any, designed: Any, moment: float) -> np.ndarray:
+    loop, task = system.loop, system.task
+    with SYMBOLIC:
+        spans = ca.Function("spans", [loop.numbers.vector], [column(tap.delay for tap in loop.taps)])(system.values)
+    wanted = [(name, moment) for name in (*system.states, *system.inputs)]
+    wanted += [(tap.source, moment - span) for tap, span in zip(loop.taps, spans.full().ravel(), strict=True)]
+    times = sorted({float(when) for _, when in wanted if when >= 0})
+    settings = {
+        "simulation.times": times,
+        "simulation.horizon": task.simulation.end,
+        "simulation.method": "collocation",
+    }
+    result = Prepared(task.replace(settings), controller, designed).run()
+
+    def value(name: str, when: float) -> float:
+        if when < 0:
+            with SYMBOLIC:
+                return float(loop.numbers.value(loop.history(name, ca.SX(when)))[0])
+        return float(result[name][times.index(when)]) if name in result else 0.0  # a law is linear in its own states
+
+    return np.array([value(*each) for each in wanted])
+
+
+def _saturation(system: ContinuousLoop, point: np.ndarray) -> list[str]:
+    if not isinstance(system.controller, PID):
+        return []
+    values, notes = dict(zip(system.signals, point, strict=False)), []
+    for part in system.controller._parts():
+        name = part["input"]
+        spec, limit = system.task.model.inputs[name], system.task.constraints.get(name)
+        edges = [spec.min, spec.max, part["min"], part["max"], *((limit.min, limit.max) if limit else ())]
+        if any(edge is not None and np.isclose(values[name], edge, 1e-9, 0) for edge in edges):
+            notes.append(f"{name} is at its limit here. The limit is left out, so its loop counts as closed.")
+    return notes
