@@ -1,0 +1,60 @@
+"""A PID loop as transfer functions, and its margins as metrics."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...errors import SolverError
+from ...linear.margins import find_margins
+from ...linear.rules import Gains
+from ...linear.stability import has_stable_roots
+from ...linear.transfer import TransferFunction, delay, feedback
+from ...policies.pid import _Part
+from .space import SHAPE
+
+AT_LEAST = ("gain_margin", "phase_margin")
+MARGINS = (*AT_LEAST, "peak_sensitivity")
+UNSTABLE = dict(zip(MARGINS, (0.0, 0.0, math.inf), strict=True))
+
+
+class LinearLoop:
+    """One loop of a controller around a linear plant. A sample period counts as half a period of delay."""
+
+    def __init__(self, part: _Part, plant: TransferFunction, keys: list[str]) -> None:
+        self.hold, self.age = delay(part["period"] / 2), delay(part["lag"])
+        self.plant = plant * self.hold
+        self._settings = {name: part[name] for name in SHAPE}
+        self._places = {name: keys.index(part.key(name)) for name in SHAPE if part.key(name) in keys}
+
+    def settings(self, row: np.ndarray) -> dict[str, float]:
+        return self._settings | {name: float(row[place]) for name, place in self._places.items()}
+
+    def open_loop(self, row: np.ndarray) -> TransferFunction:
+        """The controller and the plant in series, broken at the plant's input."""
+        return _law(self.settings(row), 1.0, 1.0) * self.plant * self.age
+
+    def from_setpoint(self, row: np.ndarray) -> TransferFunction:
+        """The controller's path from the setpoint, which the weights shape."""
+        settings = self.settings(row)
+        return _law(settings, settings["proportional_weight"], settings["derivative_weight"])
+
+
+def _law(settings: Mapping[str, float], proportional: float, derivative: float) -> TransferFunction:
+    gains = {name: value for name, value in settings.items() if not name.endswith("_weight")}
+    return Gains(**gains | {"kp": proportional * gains["kp"], "kd": derivative * gains["kd"]}).transfer_function()
+
+
+def closes_stably(loop: TransferFunction, *, origin_allowed: bool = False) -> bool:
+    """Whether feedback around the loop is stable. A loop on which the test cannot decide is no good design."""
+    try:
+        return has_stable_roots(feedback(loop), origin_allowed=origin_allowed)
+    except SolverError:
+        return False
+
+
+def margins_of(loop: TransferFunction, coarse: bool) -> dict[str, float]:
+    """The margins of a stable loop. Its gain may change by `gain_margin` either way, and its phase likewise."""
+    found = find_margins(loop, coarse=coarse)
+    figures = max(found.gm, 1 / found.gm), abs(found.pm), 1 / found.sm if found.sm else math.inf
+    return dict(zip(MARGINS, figures, strict=True))

@@ -1,0 +1,64 @@
+"""Plots of a tuning and of a trade-off."""
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, unknown
+from ...policies.pid import PID
+from ...report import style
+from ...report.plots import chosen, finish, plot_results
+
+_MOST_SIGNALS = 8
+
+
+def _usual_signals(controller: Any, scenario: Any) -> list[str]:
+    if isinstance(controller, PID):
+        own = [part[key] for key in ("measure", "input") for part in controller._parts()]
+    else:
+        own = list(controller.target if isinstance(controller.target, dict) else scenario.model.states)
+    return list(dict.fromkeys([*scenario.constraints, *own]))[:_MOST_SIGNALS]
+
+
+def _draw_progress(axis: Any, tuning: Any) -> None:
+    runs, best = tuning.history["runs"], tuning.history["objective"]
+    axis.plot(runs, best, drawstyle="steps-post", color="0.2", linewidth=1.7)
+    axis.set(xlabel="runs of the search", ylabel=style.literal(f"best feasible {tuning._label}"[:40]))
+    axis.set_xlim(0, runs[-1] * 1.03)
+    if np.isnan(best).all():
+        axis.text(0.5, 0.5, "nothing feasible", ha="center", transform=axis.transAxes)
+    elif np.nanmax(best) > 10 * np.nanmin(best) > 0:
+        axis.set_yscale("log")
+
+
+def plot_tuning(tuning: Any, signals: Any, ax: Any) -> Any:
+    runs = {label: run for label, run in (("before", tuning.before), ("after", tuning.after)) if run is not None}
+    linear = tuning.closed_loop is not None
+    scenario = None if linear or not runs else next(iter(runs.values())).scenario
+    names = chosen(signals, ["y"] if linear else _usual_signals(tuning.controller, scenario)) if runs else []
+    figure, axes = style.panels(len(names) + 1, ax)
+    for axis, name in zip(axes, names, strict=False):
+        if not linear:
+            plot_results(runs, [name], axis)
+            if axis.get_legend() is not None:
+                axis.get_legend().remove()
+            continue
+        if name != "y":
+            raise InputError(unknown("signal", name, ["y"]), "signals")
+        for label, run in runs.items():
+            axis.plot(run.time, run.outputs, label=label, **style.line(label == "after"))
+        axis.axhline(1, label="target", **style.TARGET)
+        axis.set(xlabel="time", ylabel="step response")
+    _draw_progress(axes[-1], tuning)
+    return finish(figure, axes, ax is None, tuning._heading())
+
+
+def plot_front(front: Any, ax: Any) -> Any:
+    figure, (axis,) = style.panels(1, ax)
+    up, across = front.objectives.T
+    axis.plot(across, up, marker="o", label="tuned designs", **style.line(0))
+    for place, point in enumerate(zip(across, up, strict=True)):
+        axis.annotate(str(place), point, xytext=(5, 5), textcoords="offset points", fontsize="small")
+    axis.set(xlabel=style.literal(front.labels[1]), ylabel=style.literal(front.labels[0]))
+    style.short_ticks(axis.xaxis)
+    return finish(figure, [axis], ax is None, front._heading())

@@ -1,0 +1,215 @@
+"""Differential evolution on whole batches, a polish by SLSQP, and the check of the winner."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...engine.layout import WIDE
+from ...errors import SolverError
+from ...spec import checked, whole
+from .bench import Accuracy
+from .problem import TOLERATED, Problem, Scores
+
+_INFEASIBLE, _FAILED = 1e3, 1e6  # merits above that of any finite objective
+_CONVERGED = 1e-4  # the spread of the objective over the better half of a population, as a share of it
+_STEP = 1e-4  # of the finite differences, in the unit cube
+_INSIDE = 1e-5  # how far within its constraints the polish aims
+_POLISH_EVALUATIONS = 30
+_FINALISTS = 4
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Minimise objective `which`. With a `cap`, keep the other objective below it, to a share of `scale`."""
+
+    which: int = 0
+    cap: float | None = None
+    scale: float = 1.0
+
+    def excess(self, scores: Scores) -> np.ndarray:
+        if self.cap is None:
+            return scores.excess
+        return np.column_stack([scores.excess, (scores.objectives[:, 1 - self.which] - self.cap) / self.scale])
+
+    def merit(self, scores: Scores) -> np.ndarray:
+        """One number that ranks feasible candidates by objective, then the others by excess, then the failed."""
+        excess, value = self.excess(scores), np.arcsinh(scores.objectives[:, self.which])
+        broken = np.log1p(np.where(excess > TOLERATED, excess, 0)).sum(axis=1)
+        return np.where(scores.usable, np.where(broken > 0, _INFEASIBLE + broken + 1e-6 * value, value), _FAILED)
+
+    def ranked(self, scores: Scores) -> Scores:
+        return scores[np.argsort(self.merit(scores), kind="stable")]
+
+
+class _Enough(Exception):
+    """Ends the polish."""
+
+
+def budget_for(problem: Problem, budget: Any) -> int:
+    """How many candidates a global search may try."""
+    if budget is not None:
+        return checked(whole(2 * WIDE, 10**7), budget, "budget")
+    each = 200 if problem.bench.slow else max(200, 1000 // math.isqrt(problem.bench.plants))
+    return each * max(2, len(problem.space.keys))
+
+
+class Search:
+    """Minimises a problem, once or for several aims in turn. Each aim starts from all that was seen before."""
+
+    def __init__(self, problem: Problem, seed: int, advance: Callable[[int, str], None]) -> None:
+        self.problem, self._advance = problem, advance
+        self._rng = np.random.default_rng(checked(whole(0, 2**53), seed, "seed"))
+        self._seen: list[Scores] = []
+        self._size = len(problem.space.keys)
+        self._best = math.nan
+        self.history: list[tuple[int, float]] = []  # runs so far, and the best feasible objective among them
+
+    def minimise(self, aim: Aim, budget: int) -> Scores:
+        """The best candidate, scored at full accuracy."""
+        self._best = math.nan
+        evolved = self._evolve(aim, budget)
+        seen = [self.problem.score(evolved.points[: 2 * WIDE], Accuracy.FINE)]
+        self._polish(aim, seen)
+        winner = self._check(aim, aim.ranked(Scores.joined(seen)))
+        if not winner.usable[0]:
+            raise self._nothing_ran()
+        self._seen.append(winner)
+        self.history.append((self.problem.runs, winner.objectives[0, aim.which] if winner.feasible[0] else math.nan))
+        return winner
+
+    def _nothing_ran(self) -> SolverError:
+        label, failure = self.problem.objectives[0].label, self.problem.first_failure
+        cause = f"The first failure: {failure}" if failure else "The runs finish, so check the objective."
+        return SolverError(
+            f"no candidate gave a finite {label}. {cause} Check the signs of the bounds, narrow them, or start from "
+            "gains that work."
+        )
+
+    def _score(self, aim: Aim, points: np.ndarray, accuracy: Accuracy) -> Scores:
+        scores = self.problem.score(points, accuracy)
+        self._best = np.fmin.reduce(scores.objectives[aim.merit(scores) < _INFEASIBLE, aim.which], initial=self._best)
+        self.history.append((self.problem.runs, self._best))
+        note = "nothing feasible yet" if math.isnan(self._best) else f"best {self._best:.6g}"
+        if accuracy == Accuracy.ROUGH:
+            self._seen.append(scores)
+        self._advance(len(points) if accuracy == Accuracy.ROUGH else 0, f"({note})")
+        return scores
+
+    def _spread_out(self, count: int) -> np.ndarray:
+        """A Latin hypercube."""
+        places = self._rng.permuted(np.tile(np.arange(count), (self._size, 1)), axis=1).T
+        return (places + self._rng.random(places.shape)) / count
+
+    def _first_population(self, aim: Aim, count: int, budget: int) -> tuple[Scores, int]:
+        """A population of which enough can run, and the number of candidates that finding it took."""
+        earlier = [aim.ranked(Scores.joined(self._seen))[: 8 * count : 16]] if self._seen else []
+        drawn: list[Scores] = []
+        while not drawn or (Scores.joined(drawn).usable.sum() < count / 4 and (len(drawn) + 1) * count <= budget / 2):
+            points = self._spread_out(count)
+            if not drawn:
+                points[0] = self.problem.space.start
+            drawn.append(self._score(aim, points, Accuracy.ROUGH))
+        population = Scores.joined([*earlier, aim.ranked(Scores.joined(drawn))])[:count]
+        if not population.usable.any():
+            raise self._nothing_ran()
+        return population, len(drawn) * count
+
+    def _evolve(self, aim: Aim, budget: int) -> Scores:
+        """The global search. It gives its best candidates, best first."""
+        from scipy.optimize import differential_evolution
+
+        wanted = min((4 if self.problem.bench.slow else 8) * self._size, 128, budget // 8)
+        count = WIDE * max(1, math.ceil(wanted / WIDE))
+        first, spent = self._first_population(aim, count, budget)
+        seen: list[Scores] = []
+
+        def merits(columns: np.ndarray) -> np.ndarray:
+            seen.append(self._score(aim, columns.T, Accuracy.ROUGH) if seen else first)
+            return aim.merit(seen[-1])
+
+        def converged(intermediate_result: Any) -> bool:
+            better = np.sort(intermediate_result.population_energies)[: count // 2]
+            if better[-1] >= _INFEASIBLE:
+                return False
+            low, high = np.sinh(better[[0, -1]])
+            return bool(high - low <= _CONVERGED * abs(low))
+
+        differential_evolution(
+            merits,
+            [(0, 1)] * self._size,
+            strategy="randtobest1bin",
+            recombination=0.9,
+            init=first.points,
+            maxiter=(budget - spent) // count,
+            tol=0,
+            callback=converged,
+            polish=False,
+            updating="deferred",
+            vectorized=True,
+            rng=self._rng,
+        )
+        ranked = aim.ranked(Scores.joined(seen))
+        # The very best may owe their rank to the rough solver's error, so go ever more thinly down the list.
+        return ranked[np.unique(np.geomspace(1, len(ranked), WIDE).astype(int)) - 1]
+
+    def _polish(self, aim: Aim, seen: list[Scores]) -> None:
+        """Add SLSQP's iterates to `seen`. A point and its finite differences are one batch."""
+        from scipy.optimize import minimize
+
+        start = aim.ranked(seen[0])[:1]
+        if not start.usable[0]:
+            return
+        scale = abs(start.objectives[0, aim.which]) or 1.0
+        known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+        def local(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The objective and the excesses, and their slopes."""
+            if point.tobytes() not in known:
+                if len(known) >= _POLISH_EVALUATIONS:
+                    raise _Enough
+                inside = np.clip(point, 0, 1)
+                steps = np.where(inside + _STEP > 1, -_STEP, _STEP)
+                seen.append(self._score(aim, np.vstack([inside, inside + np.diag(steps)]), Accuracy.FINE))
+                table = np.column_stack([seen[-1].objectives[:, aim.which] / scale, aim.excess(seen[-1])])
+                table[~seen[-1].usable] = np.nan
+                slopes = np.nan_to_num((table[1:] - table[0]).T / steps)
+                known[point.tobytes()] = np.nan_to_num(table[0], nan=_INFEASIBLE), slopes
+            return known[point.tobytes()]
+
+        values, slopes = local(start.points[0])
+        # A limit that the loop itself enforces, or that the initial state just meets, has no inside to aim for.
+        pinned = (np.abs(values[1:]) <= TOLERATED) & (np.abs(slopes[1:]).max(axis=1, initial=0) < 1e-2)
+        free = 1 + np.flatnonzero(~pinned)
+        room = {"type": "ineq", "fun": lambda x: -local(x)[0][free] - _INSIDE, "jac": lambda x: -local(x)[1][free]}
+        try:
+            minimize(
+                lambda point: local(point)[0][0],
+                start.points[0],
+                jac=lambda point: local(point)[1][0].copy(),
+                method="SLSQP",
+                bounds=[(0, 1)] * self._size,
+                constraints=[room] if len(free) else [],
+                options={"ftol": 1e-7},
+            )
+        except _Enough:
+            return
+
+    def _check(self, aim: Aim, ranked: Scores) -> Scores:
+        """Run the finalists at full accuracy, and go further down the list for as long as none is feasible."""
+        strict = np.flatnonzero(ranked.usable & (aim.excess(ranked) <= 1e-9).all(axis=1))
+        order = list(dict.fromkeys([0, *strict[:1], *(np.geomspace(1, len(ranked), 3 * _FINALISTS).astype(int) - 1)]))
+        rounds = [ranked.points[order[at : at + _FINALISTS]] for at in range(0, len(order), _FINALISTS)]
+        rounds[0] = np.vstack([rounds[0], self.problem.space.start])
+        done: list[Scores] = []
+        for points in rounds:
+            done.append(self.problem.score(points, Accuracy.CHECKED))
+            if (aim.merit(done[-1])[:_FINALISTS] < _INFEASIBLE).any():
+                break
+        best = aim.ranked(Scores.joined(done))
+        value = best.objectives[:, aim.which]
+        # Rather give up a trifle than pass a limit by the tolerated share.
+        clean = (aim.excess(best) <= 1e-9).all(axis=1) & (value <= value[0] + 1e-3 * abs(value[0]))
+        return best[[int(clean.argmax())]]

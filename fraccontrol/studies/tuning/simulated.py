@@ -1,0 +1,188 @@
+"""Candidates on a scenario: batches of runs of the nonlinear loop."""
+
+import math
+from collections.abc import Mapping
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ...errors import FraccontrolError, InputError, SimulationError
+from ...linear.transfer import TransferFunction
+from ...policies.base import NOMINAL, PREFIX
+from ...policies.pid import PID, _Part
+from ...policies.state_pid import StatePID
+from ...runs.batch import Batch
+from ...runs.result import Result
+from ...runs.single import design
+from ...runs.spread import Spread
+from ...runs.sweep import Sweeper, check_values, controller_key
+from ...scenario.scenario import Scenario
+from ..ensemble import Ensemble
+from .bench import ERRORS, TRACKING, Accuracy, Bench
+from .margins import MARGINS, UNSTABLE, LinearLoop, closes_stably, margins_of
+from .probe import probe
+from .proposals import for_pid, for_state_pid
+from .space import Range, Space, Tunable, own_bounds, setting_name
+
+_ROUGH_RTOL = 1e-3  # costs and peaks then come out to about 1e-4, at a seventh of the work
+
+
+def _chosen(scenario: Scenario, controller: Any) -> tuple[str, Tunable]:
+    """The controller to tune: the one given, or the scenario's only candidate."""
+    if controller is None:
+        tunable = {name: each for name, each in scenario.controllers.items() if isinstance(each, PID | StatePID)}
+        names = [name for name, each in tunable.items() if own_bounds(each)] or list(tunable)
+        if len(names) != 1:
+            choice = f"Choose from: {', '.join(names)}." if names else "Add a pid or a state-pid to the scenario."
+            raise InputError(f"say which controller to tune. {choice}", PREFIX)
+        controller = names[0]
+    name, chosen = scenario._resolve(controller)
+    if not isinstance(chosen, PID | StatePID):
+        raise InputError(f"{name!r} has no gains to tune. Give a pid or a state-pid.", PREFIX)
+    return name, chosen
+
+
+class ScenarioBench(Bench):
+    """Runs a designed controller on the scenario's plant, or on each plant of an ensemble."""
+
+    def __init__(
+        self, scenario: Scenario, controller: Any, bounds: Any, ensemble: Any, linearize_at: Any, spread: Spread
+    ) -> None:
+        super().__init__()
+        self.scenario, self._linearize_at, self._spread = scenario, linearize_at, spread
+        self.name, self.controller = _chosen(scenario, controller)
+        designed = design(scenario, self.controller).controller
+        target = designed.target if isinstance(designed, StatePID) and isinstance(designed.target, dict) else {}
+        self._probe = cache(lambda path: probe(scenario, self._part(path)))
+        self.space = Space(self.controller, bounds, target, self.propose)
+        self._first = self.space.values(self.space.start)
+        self._acting = self.space.at(self._first).replace({"target": target} if target else {})
+        self._keys = [f"{PREFIX}.{key}" for key in self.space.keys]
+        self._ensemble = np.empty((1, 0))
+        if ensemble is not None:
+            self._add_plants(Ensemble(ensemble))
+        self.plants, self.limits = len(self._ensemble), tuple(scenario.constraints)
+        self.names = ("t", *scenario.model._names())
+        self.usual_objective = "cost" if scenario.objective.to_dict() else "iae"
+        self._sweepers: dict[tuple, Sweeper] = {}
+        plain = self._sweeper(Accuracy.ROUGH)
+        for key in self.space.keys:
+            if f"{PREFIX}.{key}" not in plain.runner.loop.numbers.symbols:
+                raise InputError("this setting has no effect on this controller. Leave it out.", f"bounds.{key}")
+        margins = MARGINS if isinstance(self.controller, PID) else ()
+        self.metric_names = (*TRACKING, *margins, *plain.metric_names)
+
+    def _add_plants(self, plants: Ensemble) -> None:
+        keys = [controller_key(key, self.name) for key in plants]
+        for key in set(keys) & set(self._keys):
+            raise InputError("this key is being tuned, so it cannot vary between plants too.", f"ensemble.{key}")
+        self._keys, self._ensemble = [*self._keys, *keys], plants._rows()
+        check_values(self.scenario, self._acting, keys, self._ensemble)
+
+    @property
+    def slow(self) -> bool:
+        return bool(self.wanted.intersection(MARGINS))
+
+    def _part(self, path: str) -> _Part:
+        return next(part for part in self.controller._parts() if part.path == path)  # type: ignore[union-attr]
+
+    def propose(self, key: str, present: float | None) -> Range:
+        if isinstance(self.controller, StatePID):
+            return for_state_pid(key, present, self.scenario.simulation.end)
+        name, parts = setting_name(key), self.controller._parts()
+        readers = [part for part in parts if key.startswith(part.path + name)]
+        readers = readers or [part for part in parts if name not in part.own.model_fields_set]
+        lows, highs = zip(*(for_pid(key, present, part, self._probe(part.path)) for part in readers), strict=True)
+        return min(lows), max(highs)
+
+    def _sweeper(self, accuracy: Accuracy) -> Sweeper:
+        shape = accuracy, len(self.integrands), self.keeps_signals
+        if shape not in self._sweepers:
+            changes: dict[str, Any] = {f"model.outputs.{name}": text for name, text in self.integrands.items()}
+            if accuracy == Accuracy.ROUGH:
+                changes["simulation.rtol"] = max(_ROUGH_RTOL, self.scenario.simulation.rtol)
+            self._sweepers[shape] = Sweeper(
+                self.scenario.replace(changes),
+                self._acting,
+                self._keys,
+                [*self._first, *self._ensemble[0]],
+                keep=None if self.keeps_signals else [],
+                checked=accuracy == Accuracy.CHECKED,
+            )
+        return self._sweepers[shape]
+
+    def measure(self, values: np.ndarray, accuracy: Accuracy) -> Batch:
+        rows = np.hstack([np.repeat(values, self.plants, axis=0), np.tile(self._ensemble, (len(values), 1))])
+        batch = self._sweeper(accuracy).run(rows, self._spread)
+        batch.metrics.update(_over_all_targets(batch))
+        if self.slow:
+            ran = [not runs.any() for runs in batch.failed.reshape(len(values), -1)]
+            found = [self._margins(row, accuracy) if ok else UNSTABLE for row, ok in zip(values, ran, strict=True)]
+            batch.metrics.update({name: np.repeat([each[name] for each in found], self.plants) for name in MARGINS})
+        return batch
+
+    def response(self, controller: Any, name: str) -> Result | None:
+        try:
+            result = self.scenario._run(controller)
+        except SimulationError:
+            return None
+        result.name = name
+        return result
+
+    def open_loops(self, row: np.ndarray) -> dict[str, TransferFunction]:
+        return {name: loop.open_loop(row) for name, loop in self._loops.items()} if self.slow else {}
+
+    def _margins(self, row: np.ndarray, accuracy: Accuracy) -> dict[str, float]:
+        """The worst of each margin over the loops."""
+        loops = self.open_loops(row).values()
+        # A conserved total is a root at the origin that no feedback moves.
+        if not all(closes_stably(loop, origin_allowed=True) for loop in loops):
+            return UNSTABLE
+        found = [margins_of(loop, coarse=accuracy == Accuracy.ROUGH) for loop in loops]
+        return {name: (max if UNSTABLE[name] else min)(each[name] for each in found) for name in MARGINS}
+
+    @cached_property
+    def _loops(self) -> dict[str, LinearLoop]:
+        """Each loop around the plant, which is linearised once: at a point that the starting controller reaches."""
+        from ...analysis.linearize import linearize
+
+        parts = self._acting._parts()  # type: ignore[union-attr]
+        at = self._peak_time(parts[0]["measure"]) if self._linearize_at is None else self._linearize_at
+        try:
+            reached = linearize(
+                self.scenario, NOMINAL if isinstance(at, Mapping) or at == 0 else self.controller, at=at
+            )
+        except FraccontrolError as error:
+            raise InputError(str(error).removeprefix("at: "), "linearize_at") from None
+        plant = linearize(self.scenario, at=reached.point, time=reached.time)
+        self.notes.append(
+            f"Margins are those of the scenario's own plant, linearised at {reached._where}"
+            + ("" if isinstance(at, Mapping) else " under the starting controller")
+            + (", for each loop with the others open." if len(parts) > 1 else ".")
+        )
+        return {
+            part["input"]: LinearLoop(part, plant.transfer(part["input"], part["measure"]), self.space.keys)
+            for part in parts
+        }
+
+    def _peak_time(self, signal: str) -> float:
+        """When a signal is largest, which in an epidemic is when the inputs act most strongly on it."""
+        run = self.response(self.controller, self.name)
+        return 0.0 if run is None else float(run.time[np.abs(run[signal]).argmax()])
+
+
+def _over_all_targets(batch: Batch) -> dict[str, np.ndarray]:
+    """The error integrals summed over the tracked signals, and the worst overshoot and settling time."""
+    found = {}
+    for name in TRACKING:
+        each = [
+            value for key, value in batch.metrics.items() if key.startswith("tracking.") and key.endswith(f".{name}")
+        ]
+        if name in ERRORS:
+            found[name] = np.sum(each, axis=0)
+        elif name == "overshoot":  # a signal that starts at its setpoint has none
+            found[name] = np.fmax.reduce(each, axis=0)
+        else:
+            found[name] = np.where(batch.failed, np.nan, np.nan_to_num(each, nan=math.inf).max(axis=0))
+    return found
