@@ -1,0 +1,91 @@
+"""Which numbers get a slider, and the values that each slider offers."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, quoted
+from ..policies.base import PREFIX, Controller
+from ..policies.pid import PID
+from ..policies.state_pid import StatePID
+from ..runs.sweep import check_values, controller_key
+from ..scenario.scenario import Scenario
+from ..spec import bounds, checked
+
+_STEPS = 100
+_MOST_SLIDERS = 40
+_GAINS = ("kp", "ki", "kd")
+_CONTROLLER_ORDERS = ("integral_order", "derivative_order")
+
+
+def value_at(scenario: Scenario, controller: Controller, key: str) -> Any:
+    if not key.startswith(f"{PREFIX}."):
+        return scenario._value(key)
+    try:
+        return controller._value(key.removeprefix(f"{PREFIX}."))
+    except InputError as error:
+        raise InputError(error.reason, key) from None
+
+
+def _usual_keys(scenario: Scenario, controller: Controller) -> list[str]:
+    own = list(getattr(controller, "tune", ()))
+    if isinstance(controller, PID):
+        own = [part.key(name) for part in controller._parts() for name in (*_GAINS, *_CONTROLLER_ORDERS)] + own
+    elif isinstance(controller, StatePID):
+        own = [gain for gain in _GAINS if not isinstance(getattr(controller, gain), dict)] + own
+    order = scenario.plant.order
+    orders = [f"plant.order.{name}" for name in order] if isinstance(order, dict) else ["plant.order"]
+    keys = [*(f"{PREFIX}.{key}" for key in own), "plant.delay", "plant.fractal", *orders]
+    return list(dict.fromkeys(keys))[:_MOST_SLIDERS]
+
+
+def _usual_range(scenario: Scenario, controller: Controller, key: str, value: float) -> tuple[float, float]:
+    owner, _, name = key.rpartition(".")
+    own, response_time = key.startswith(f"{PREFIX}."), scenario.simulation.end / 20
+    if own and (tuned := getattr(controller, "tune", {}).get(key.removeprefix(f"{PREFIX}."))):
+        return tuned
+    if key.startswith(("plant.order", "plant.fractal")):
+        return 0.5, 1.0
+    if own and name in _CONTROLLER_ORDERS:
+        return 0.1, 1.9
+    if key == "plant.delay" or (own and name == "lag"):
+        return 0.0, 3 * value or float(f"{response_time / 2:.1g}")
+    if own and name in _GAINS:
+        kp = value_at(scenario, controller, f"{owner}.kp")
+        scaled = kp * response_time ** (1 if name == "kd" else -1) if isinstance(kp, float) else 0
+        reach = 4 * value or float(f"{scaled:.1g}")
+        return (min(reach, 0), max(reach, 0)) if reach else (-1.0, 1.0)
+    if not value:
+        raise InputError(f'its value is 0, which suggests no range. Give one, as in {{"{key}": [0, 1]}}.', key)
+    return min(value / 2, 1.5 * value), max(value / 2, 1.5 * value)
+
+
+def slider_values(scenario: Scenario, name: str, controller: Controller, sliders: Any) -> dict[str, list[float]]:
+    """For each key, evenly spaced values, with the present one among them."""
+    sliders = (
+        _usual_keys(scenario, controller) if sliders is None else [sliders] if isinstance(sliders, str) else sliders
+    )
+    if isinstance(sliders, Iterable) and not isinstance(sliders, Mapping):
+        sliders = dict.fromkeys(map(str, sliders))
+    if not isinstance(sliders, Mapping) or not 0 < len(sliders) <= _MOST_SLIDERS:
+        raise InputError(
+            f"{quoted(sliders)} cannot be used. Give 1 to {_MOST_SLIDERS} dotted keys, or a table of their ranges.",
+            "sliders",
+        )
+    offered = {}
+    for given, span in sliders.items():
+        key = controller_key(str(given), name)
+        value = value_at(scenario, controller, key)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"this is {quoted(value)}, and a slider needs a number. Give it one first.", key)
+        low, high = (
+            _usual_range(scenario, controller, key, float(value)) if span is None else checked(bounds, span, key)
+        )
+        check_values(scenario, controller, [key], np.array([[low], [high]]))
+        # Rounded, so that the step at zero is exactly 0 and the present value does not come twice.
+        digits = 10 - int(np.log10(high - low))
+        inner = (round(each, digits) + 0.0 for each in np.linspace(low, high, _STEPS + 1)[1:-1].tolist())
+        offered[key] = sorted({low, *inner, high, float(value)})
+    return offered

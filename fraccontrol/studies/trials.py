@@ -1,0 +1,142 @@
+"""Controllers side by side, each designed on the nominal plant and tried on changed ones."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError, unknown, warn
+from ..plant.task import Task
+from ..policies.base import PREFIX, Controller, Design
+from ..policies.law import Law
+from ..report.tables import flatten
+from ..runs.batch import Batch
+from ..runs.single import design
+from ..runs.spread import Spread
+from ..runs.sweep import Sweeper, check_values, controller_key
+from ..scenario.scenario import Scenario
+from ..spec import checked, whole
+from .ensemble import Ensemble
+
+_MOST_HEADLINES = 6
+
+
+def line_up(scenario: Scenario, controllers: Any, seed: int | None = None) -> dict[str, Controller]:
+    """Controllers by name, from one, a list or a table by name, all with one seed for their noise."""
+    named: dict[str, Controller] = {}
+    if isinstance(controllers, Mapping) and not isinstance(controllers.get("type"), str):
+        named = {str(name): scenario._resolve(each)[1] for name, each in controllers.items()}
+    else:
+        several = isinstance(controllers, Iterable) and not isinstance(controllers, str | Mapping | Controller)
+        for each in controllers if several else [controllers]:
+            name, controller = scenario._resolve(each)
+            label, copy = name, 1
+            while named.get(label, controller) != controller:
+                copy += 1
+                label = f"{name} {copy}"
+            named[label] = controller
+    if not named:
+        raise InputError("the list is empty. Name at least one controller.", "controllers")
+    return _with_one_seed(named, seed if seed is None else checked(whole(0, 2**53), seed, "seed"))
+
+
+def _with_one_seed(named: dict[str, Controller], seed: int | None) -> dict[str, Controller]:
+    tables = {name: flatten(each.to_dict()) for name, each in named.items()}
+    noisy = {
+        name: {key: value for key, value in table.items() if key.split(".")[-1] == "seed"} or {"seed": 0}
+        for name, table in tables.items()
+        if "seed" in type(named[name]).model_fields and any("noise" in key.split(".") and table[key] for key in table)
+    }
+    if seed is None:
+        own = list(dict.fromkeys(value for seeds in noisy.values() for value in seeds.values()))
+        if len(noisy) < 2 or len(own) < 2:
+            return named
+        seed = own[0]
+        warn(f"the controllers have different seeds. All now use seed {seed}, so that they see the same noise.")
+    return named | {name: named[name].replace(dict.fromkeys(["seed", *seeds], seed)) for name, seeds in noisy.items()}
+
+
+def headline_signals(task: Task) -> list[str]:
+    """The signals that matter most: the limited ones, then the infected."""
+    return list(dict.fromkeys([*task.constraints, *(task.model.infected or task.plant.states)]))[:_MOST_HEADLINES]
+
+
+def headline_metrics(task: Task) -> list[str]:
+    """The cost and whatever is capped, or without caps the peaks of the headline signals."""
+    capped = [
+        f"{metric}.{name}"
+        for name, limit in task.constraints.items()
+        for metric, bound in (("peak", limit.max), ("total", limit.total))
+        if bound is not None
+    ]
+    peaks = [f"peak.{name}" for name in headline_signals(task)[:3]]
+    return [*(["cost"] if task.objective.to_dict() else []), *(capped or peaks)][:_MOST_HEADLINES]
+
+
+class _DesignedOn(Controller):
+    """A controller that is designed afresh for every run, but always on the nominal task."""
+
+    nominal: Any
+    inner: Any
+
+    def _design(self, task: Task) -> Design:
+        return design(self.nominal, self.inner)
+
+    def _designed_from(self, key: str) -> bool:
+        return key.startswith(f"{PREFIX}.")
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Self:
+        return type(self)(nominal=self.nominal, inner=self.inner.replace(changes, **keys))
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.inner.to_dict()
+
+
+def _own_keys(keys: Iterable[str], name: str, controller: Controller) -> dict[str, str]:
+    """The keys that concern one controller's runs, each as a Sweeper spells it."""
+    own = {}
+    for key in keys:
+        table, _, rest = key.partition(".")
+        if table == "controllers" and not rest.startswith(f"{name}."):
+            continue
+        if table != PREFIX or rest.partition(".")[0] in type(controller).model_fields:
+            own[key] = controller_key(key, name)
+    return own
+
+
+def check_plants(scenario: Scenario, named: Mapping[str, Controller], plants: Ensemble) -> None:
+    """Refuse unknown keys and values out of range, before any time is spent."""
+    used: set[str] = set()
+    for name, controller in named.items():
+        if own := _own_keys(plants, name, controller):
+            check_values(scenario, controller, list(own.values()), Ensemble({key: plants[key] for key in own})._rows())
+            used |= own.keys()
+    for key in (key for key in plants if key not in used):
+        table, _, rest = key.partition(".")
+        if table == PREFIX:
+            settings = dict.fromkeys(field for each in named.values() for field in type(each).model_fields)
+            raise InputError(unknown("controller setting", rest, settings), key)
+        if (owner := rest.partition(".")[0]) not in scenario.controllers:
+            raise InputError(unknown("controller", owner, dict.fromkeys([*named, *scenario.controllers])), key)
+
+
+def try_on(
+    scenario: Scenario,
+    name: str,
+    controller: Controller,
+    designed: Design,
+    plants: Ensemble,
+    keep: str | Sequence[str],
+    spread: Spread,
+) -> Batch:
+    """Run a controller, as `designed` on the scenario, on every plant. No warning is issued."""
+    columns = {own: plants[key] for key, own in _own_keys(plants, name, controller).items()}
+    acting = designed.controller
+    if acting is not controller and (isinstance(acting, Law) or any(key.startswith(f"{PREFIX}.") for key in columns)):
+        acting = _DesignedOn(nominal=scenario, inner=controller)
+    # When only other controllers' settings vary, every plant is the nominal one.
+    varied = Ensemble(columns or {"plant.floor": np.full(plants.size, scenario.plant.floor)})
+    rows = varied._rows()
+    batch = Sweeper(scenario, acting, list(varied), rows[0], keep).run(rows, spread)
+    batch.values, batch.scenario, batch.controller = dict(plants), scenario, controller.to_dict()
+    return batch
