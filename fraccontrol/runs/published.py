@@ -15,7 +15,7 @@ from ..errors import InputError, SimulationError
 from ..policies.base import Controller
 from ..policies.law import Outside
 from .result import Result
-from .runner import Runner
+from .runner import SYMBOLIC, Runner
 from .single import make_result
 
 _MARGIN = 100  # by which the default method must be closer than the error that it measures
@@ -27,16 +27,31 @@ class _Reference:
     """The default method's run, against which a scheme is measured."""
 
     states: np.ndarray
-    sizes: np.ndarray  # each state's largest
+    extremes: np.ndarray
     error: float
+    turns_negative: bool
+
+    @property
+    def scales(self) -> np.ndarray:
+        """Each state's largest size, or 1 for one that stays at 0."""
+        sizes = np.abs(self.extremes).max(axis=0)
+        return np.where(sizes > 0, sizes, 1)
+
+
+def _extremes(runner: Runner, summary: np.ndarray) -> np.ndarray:
+    """The states' peaks, then their lows."""
+    count = runner.program.sizes["states"]
+    return np.array([runner.meter.statistic(summary, which)[:count] for which in (layout.PEAK, layout.LOW)])
 
 
 def _reference(runner: Runner, system: System, rtol: float) -> _Reference:
     summary, states = system.by_default(runner.time, rtol)
     if (failure := runner.judge.failure(summary)) is not None:
         raise SimulationError(failure)
-    extremes = np.abs([runner.meter.statistic(summary, which) for which in (layout.PEAK, layout.LOW)])
-    return _Reference(states, extremes.max(axis=0)[: system.states], float(summary[layout.ERROR]))
+    summary[layout.STATUS] = layout.OK  # its accuracy is weighed here, so the only caution left is on signs
+    with SYMBOLIC:
+        negative = bool(runner.judge.suspects(summary) and runner.judge.cautions(summary))
+    return _Reference(states, _extremes(runner, summary), float(summary[layout.ERROR]), negative)
 
 
 class _Stepping:
@@ -101,25 +116,54 @@ def _rounded_down(step: float) -> float:
     return unit * max(digit for digit in (1, 2, 5) if digit == 1 or digit * unit <= step)
 
 
-def _measure(runner: Runner, system: System, found: np.ndarray, reference: _Reference) -> tuple[np.ndarray, float]:
-    """The error by (state, reported time) and its own uncertainty, with the reference tightened as far as needed."""
+def _measure(runner: Runner, system: System, found: np.ndarray, reference: _Reference) -> tuple[np.ndarray, _Reference]:
+    """The error by (state, reported time), and the reference that gave it, tightened as far as needed."""
     rtol, count = runner.task.simulation.rtol, len(found)
     while True:
-        sizes = np.where(reference.sizes > 0, reference.sizes, 1)[:count, None]
-        errors = np.abs(found - reference.states[:count]) / sizes
+        errors = np.abs(found - reference.states[:count]) / reference.scales[:count, None]
         wanted = max(errors.max() / _MARGIN, limits.TIGHTEST_RTOL)
         if reference.error <= wanted or wanted >= rtol or reference.error > rtol:
-            return errors, reference.error
+            return errors, reference
         rtol = max(wanted / 10, limits.TIGHTEST_RTOL)
         try:
             reference = _reference(runner, system, rtol)
         except SimulationError:  # too rough a run for a tighter tolerance
-            return errors, reference.error
+            return errors, reference
+
+
+def _error_notes(runner: Runner, label: str, errors: np.ndarray, doubt: float, advice: str) -> list[str]:
+    rtol, error = runner.task.simulation.rtol, errors.max()
+    if doubt > rtol and doubt >= error / 10:
+        return [
+            f"The default method reaches only {doubt:.2g} on this run, above rtol = {rtol:g}, so the scheme's error "
+            "cannot be measured. Loosen simulation.rtol or shorten the horizon."
+        ]
+    if error <= rtol:
+        return []
+    state, place = np.unravel_index(errors.argmax(), errors.shape)
+    worst = f"{runner.task.plant.states[state]} at t = {runner.time[place]:g}"
+    return [
+        f"The {label} is {error:.2g} from the default method ({worst}), above rtol = {rtol:g}. {advice}"
+        "To accept this error, raise simulation.rtol."
+    ]
+
+
+def _extreme_notes(runner: Runner, summary: np.ndarray, reference: _Reference) -> list[str]:
+    """The metrics see the whole run, where a scheme may be far worse than at the reported times."""
+    names, ringing = runner.task.plant.states, runner.program.has_local and runner.task.plant.order != 1
+    gaps = (np.abs(_extremes(runner, summary) - reference.extremes) / reference.scales).max(axis=0)[: len(names)]
+    if gaps.max() <= max(runner.task.simulation.rtol, 10 * summary[layout.ERROR]):
+        return []
+    cause = " The lagged local term rings for a few steps after each jump, however short they are." if ringing else ""
+    return [
+        f"Between the reported times the scheme is further off: an extreme of {names[gaps.argmax()]} is "
+        f"{gaps.max():.2g} from the default method's.{cause} Take peaks and limits from the default method."
+    ]
 
 
 def run_published(runner: Runner, controller: Controller) -> Result:
     """Run `simulation.method`. The result's error estimate is its largest distance from the default method's."""
-    simulation, names = runner.task.simulation, runner.task.plant.states
+    simulation = runner.task.simulation
     if isinstance(controller, Outside):
         raise InputError(
             f"{simulation.method!r} cannot pause for a controller that decides in Python, as a law or MPC does. Use "
@@ -133,26 +177,17 @@ def run_published(runner: Runner, controller: Controller) -> Result:
     series = simulation.method == "taylor"
     scheme = _Series(system, simulation.terms) if series else _Stepping(system, simulation.method, simulation.step)
     reference = _reference(runner, system, simulation.rtol)
-    solution, unstable = scheme.solve(reference.sizes)
+    solution, unstable = scheme.solve(reference.scales)
     with np.errstate(all="ignore"):
         values = signals_at(system, solution, runner.time, [runner.program.index[name] for name in runner.reported])
         summary = summarise(system, solution)
-    errors, doubt = _measure(runner, system, values[: len(names)], reference)
-    summary[layout.ERROR] = error = max(errors.max(), doubt)
+    errors, reference = _measure(runner, system, values[: len(runner.task.plant.states)], reference)
+    summary[layout.ERROR] = error = max(errors.max(), reference.error)
     result = make_result(runner, summary, values)
-    notes = [unstable] if unstable else []
-    if doubt > simulation.rtol and doubt >= error / 10:
-        notes.append(
-            f"The default method reaches only {doubt:.2g} on this run, above rtol = {simulation.rtol:g}, so the "
-            "scheme's error cannot be measured. Loosen simulation.rtol or shorten the horizon."
-        )
-    elif error > simulation.rtol:
-        state, place = np.unravel_index(errors.argmax(), errors.shape)
-        worst = f"{names[state]} at t = {runner.time[place]:g}"
-        advice = "" if unstable and not series else f" {scheme.advice(error / simulation.rtol)}"
-        notes.append(
-            f"The {scheme.label} is {error:.2g} from the default method ({worst}), above rtol = {simulation.rtol:g}."
-            f"{advice} To accept this error, raise simulation.rtol."
-        )
+    advice = "" if unstable and not series else scheme.advice(max(error / simulation.rtol, 1)) + " "
+    notes = _error_notes(runner, scheme.label, errors, reference.error, advice)
+    notes = [unstable, *notes] if unstable else notes + _extreme_notes(runner, summary, reference)
+    if result.warnings != runner.loop.notes and not reference.turns_negative:  # the usual advice would mislead
+        result.warnings = [*runner.loop.notes, "The scheme takes compartments below zero. The default method does not."]
     result.warnings[:0] = notes
     return result

@@ -98,3 +98,13 @@ def test_the_default_step_fits_inside_a_short_delay(turkey):
 def test_a_law_in_python_is_refused(turkey):
     with pytest.raises(fc.InputError, match=r"simulation.method: .*Use 'collocation'"):
         turkey("lagrange").run(lambda t, measured: {})
+
+
+def test_ringing_after_the_first_jump_is_owned_up_to():
+    changes = {"plant.order": 0.5, "simulation.method": "lagrange", "simulation.rtol": 1e-3}
+    with pytest.warns(fc.FraccontrolWarning) as caught:
+        result = fc.load_scenario("quarantine").replace(changes).run()
+    assert result.error_estimate < 1e-3
+    extremes, signs = (str(each.message) for each in caught)
+    assert "rings for a few steps" in extremes
+    assert signs == "The scheme takes compartments below zero. The default method does not."
