@@ -1,0 +1,134 @@
+"""A fixed mesh for planning, and the weights of the plant's integral equation on it.
+
+A step has four points: its left edge, past whatever jumps there, and three Radau nodes that carry the slopes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+POINT = np.array([0.0, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
+POINTS = len(POINT)
+_FROM_POINTS = np.linalg.inv(np.vander(POINT, increasing=True))
+_FROM_NODES = np.column_stack([np.zeros(3), np.linalg.inv(np.vander(POINT[1:], increasing=True))])
+_QUADRATURE = (1 / np.arange(1, POINTS)) @ _FROM_NODES
+_FEWEST_STEPS = 48
+_DIGITS = 13.0  # the kernel is summed to about exp(-_DIGITS)
+
+
+def basis(share: np.ndarray) -> np.ndarray:
+    """The weights of a step's points for the value at a share of the way through it."""
+    return np.asarray(share)[..., None] ** np.arange(POINTS) @ _FROM_POINTS
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """What decides where steps must end, and where they must be short."""
+
+    delays: np.ndarray
+    switches: np.ndarray
+    exponent: float  # the solution starts as t to this power
+    has_memory: bool
+
+
+def _joined(stops: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    near = 1e-9 * stops[-1]
+    more = np.unique(more[(more > 0) & (more < stops[-1])])
+    more = more[np.diff(more, prepend=0.0) > near]
+    after = np.searchsorted(stops, more)
+    new = more[(stops[after] - more > near) & (more - stops[after - 1] > near)]
+    return np.union1d(stops, new), new
+
+
+def step_edges(decisions: np.ndarray, end: float, rough: Roughness, readings: np.ndarray, level: int) -> np.ndarray:
+    """The edges of the steps. Each `level` about doubles their number."""
+    stops, _ = _joined(np.append(decisions, end), rough.switches)
+    jumps, most = stops[:-1], (4 + 4 * level) * len(stops) + 50
+    front = jumps
+    for echo in range(2 + level):
+        if echo and len(stops) + front.size * rough.delays.size > most:
+            break
+        stops, front = _joined(stops, (front[:, None] + rough.delays).ravel())
+    stops, _ = _joined(stops, readings)
+    period = decisions[1] if len(decisions) > 1 else end
+    longest = min(end / _FEWEST_STEPS / 2**level, period / 2 ** (level // 2 if rough.has_memory else level))
+    counts = np.ceil(np.diff(stops) / longest * (1 - 1e-9)).astype(int)
+    shares = np.concatenate([np.arange(count) / count for count in counts])
+    edges = np.append(np.repeat(stops[:-1], counts) + shares * np.repeat(np.diff(stops), counts), end)
+
+    def toward(times: np.ndarray, ratio: float, depth: int) -> np.ndarray:
+        place = np.minimum(np.searchsorted(edges, times - 1e-9 * end), len(edges) - 2)
+        return (edges[place, None] + np.diff(edges)[place, None] / ratio ** np.arange(1, depth + 1)).ravel()
+
+    start = min(math.ceil((4 + 2 * level) / rough.exponent), 30) if rough.exponent < 1 else 2 * level
+    depth = level if rough.has_memory else max(level - 1, 0)
+    graded = [toward(np.zeros(1), 3, start), toward(jumps[1:], 4, depth), toward(rough.delays, 4, depth)]
+    return np.unique(np.concatenate([edges, *graded]))
+
+
+class Mesh:
+    """Steps, with what takes the slopes F at their points to the states x and the memory z.
+
+    In step k, x = recall[k] z + coupling[k] F, and then z becomes decay[k] z + intake[k] F. `push` stacks the coupling
+    on the intake, for each state. `operators` has a row (a, b, q, fractal dimension) for each state.
+    """
+
+    def __init__(self, edges: np.ndarray, operators: np.ndarray, floor: float) -> None:
+        self.edges, self.lengths, self.steps = edges, np.diff(edges), len(edges) - 1
+        self.times = edges[:-1, None] + self.lengths[:, None] * POINT
+        nudge = np.maximum(1e-9 * self.lengths, 1e-12 * edges[1:])  # so that each edge stays on its side of a jump
+        self.times[:, 0] += nudge
+        self.times[:, -1] -= nudge
+        self.quadrature = self.lengths[:, None] * _QUADRATURE
+        rates, widths = self._rates() if operators[:, 2].min() < 1 else np.zeros((2, 1))
+        self._rate: np.ndarray = rates
+        self._widths: np.ndarray = widths
+        fading = np.exp(-self.lengths[:, None, None] * POINT[:, None] * rates)
+        # A last mode, seen only from the next left edge, holds what is too fast for the others.
+        self.recall = np.concatenate([fading, np.broadcast_to((POINT == 0)[:, None], (self.steps, POINTS, 1))], axis=2)
+        self.decay = self.recall[:, -1, :, None].copy()
+        self.modes = len(rates) + 1
+        intake = self.lengths[:, None, None] * _moments(self.lengths[:, None] * rates) @ _FROM_NODES
+        distinct, which = np.unique(operators, axis=0, return_inverse=True)
+        self.push = np.stack([self._push(operator, floor, intake) for operator in distinct], axis=1)[:, which.ravel()]
+
+    def step_at(self, times: np.ndarray | float) -> np.ndarray:
+        """The number of the edge that is at each time, up to rounding."""
+        after = np.clip(np.searchsorted(self.edges, times), 1, self.steps)
+        return after - (times - self.edges[after - 1] < self.edges[after] - times)
+
+    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The engine's rule: trapezoids in u, with rate = exp(u - exp(-u))/horizon, after one mode of rate 0."""
+        spacing, end = math.pi**2 / (_DIGITS + 2), self.edges[-1]
+        fastest = math.log(_DIGITS * end / (POINT[1] * self.lengths.min()))
+        u = np.arange(-math.log(_DIGITS / 2), fastest + spacing, spacing)
+        return np.append(0.0, np.exp(u - np.exp(-u)) / end), np.append(0.0, spacing * (1 + np.exp(-u)))
+
+    def _push(self, operator: np.ndarray, floor: float, intake: np.ndarray) -> np.ndarray:
+        (a, b, q, fractal), end, powers = operator, self.edges[-1], np.arange(3)
+        shares = math.sin(math.pi * (1 - q)) / math.pi * self._rate ** (1 - q) * self._widths
+        shares[0] = end ** (q - 1) / math.gamma(q) - shares @ np.exp(-self._rate * end)
+        factors = np.array([math.factorial(k) / math.gamma(k + q + 1) for k in powers])
+        local = self.lengths[:, None, None] ** q * (factors * POINT[:, None] ** (powers + q) @ _FROM_NODES)
+        kept = shares[:, None] * intake
+        push = np.concatenate([local, kept, local[:, -1:] - kept.sum(axis=1, keepdims=True)], axis=1)
+        weight = fractal * self.times ** (fractal - 1)
+        # The weight is infinite at 0, so the first step takes its exact moments.
+        moments = fractal * self.lengths[0] ** (fractal - 1) / (fractal + powers) @ _FROM_NODES
+        weight[0, 1:] = moments[1:] / _QUADRATURE[1:]
+        push *= b * weight[:, None, :]
+        push[:, range(POINTS), range(POINTS)] += a * fractal * np.maximum(self.times, floor) ** (fractal - 1)
+        return push
+
+
+def _moments(z: np.ndarray) -> np.ndarray:
+    """∫ exp(-z (1 - s)) s^k ds over (0, 1), for k = 0, 1, 2."""
+    large, small = np.maximum(z, 1), np.minimum(z, 1)
+    upward = [-np.expm1(-large) / large]
+    for k in (1, 2):
+        upward.append((1 - k * upward[-1]) / large)
+    downward = [np.zeros_like(z)]  # the recurrence is stable only this way for small z
+    for k in range(20, 0, -1):
+        downward.append((1 - small * downward[-1]) / k)
+    return np.where(z[..., None] > 1, np.stack(upward, axis=-1), np.stack(downward[:-4:-1], axis=-1))

@@ -1,0 +1,257 @@
+"""Model predictive control."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator, StrictBool
+
+from ..errors import InputError, SolverError, quoted, unknown
+from ..model.model import Piecewise
+from ..plant.task import LIMIT_SLACK, Task
+from ..policies.base import Design, check_signal
+from ..policies.law import Law
+from ..report.tables import flatten
+from ..runs.runner import SYMBOLIC
+from ..spec import NonNegative, Positive, Seed, one_of, within
+from .base import Names, Planned
+from .estimator import Estimator
+from .planner import PENALTY, Planner
+from .pointwise import Pointwise
+from .predictor import Predictor
+from .search import Replay, refine, replay, solve_cold
+
+_ASSUMABLE = ("model", "plant", "objective", "constraints")
+_SINGLE_MOVES = 30  # in a long control horizon, the moves after these are grouped into about as many
+_FINEST_LEVEL = 3
+
+
+def _overrides(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f'{quoted(value)} cannot be used. Give a table such as {{ "plant.order" = 1.0 }}.')
+    flat = flatten(value)
+    for key in flat:
+        if key.split(".")[0] not in _ASSUMABLE:
+            raise InputError(unknown("table", key.split(".")[0], _ASSUMABLE), key)
+    return flat
+
+
+class MPC(Planned):
+    """Every `period`: estimate the past from the measurements, plan `horizon` ahead, and apply the first inputs.
+
+    It sees the signals in `measure` (by default the states) `lag` late and with `noise`. `estimate` names parameters,
+    and states whose equations may have a lasting offset. Its model is the task's, changed by the dotted keys in
+    `assume`. See docs/optimal-control.md.
+    """
+
+    type: Annotated[str, PlainValidator(one_of("type", "mpc"))] = "mpc"
+    horizon: Positive | None = None
+    control_horizon: Positive | None = None
+    measure: Names | None = None
+    lag: NonNegative = 0.0
+    noise: dict[str, NonNegative] = {}
+    seed: Seed = 0
+    estimate: Names = ()
+    drift: Annotated[float, PlainValidator(within(1e-6, 10))] = 0.05
+    model_error: Annotated[float, PlainValidator(within(1e-6, 10))] = 0.01
+    assume: Annotated[dict[str, Any], PlainValidator(_overrides)] = {}
+    preview: StrictBool = False
+    margin: Annotated[float, PlainValidator(within(0, 1, "[)"))] = 1e-5
+    penalty: Annotated[float, PlainValidator(within(1e-6, 1e8))] = PENALTY
+
+    def _check(self) -> None:
+        if self.horizon and self.control_horizon and self.control_horizon > self.horizon:
+            reason = f"{self.control_horizon:g} is past the horizon, {self.horizon:g}. Shorten it."
+            raise InputError(reason, "control_horizon")
+
+    def _believed(self, task: Task) -> Task:
+        """The task as this controller knows it. A parameter that it estimates is known only at its first value."""
+        known = Task.model_construct(**{key: getattr(task, key) for key in Task.model_fields})
+        try:
+            known = known.replace(self.assume) if self.assume else known
+        except InputError as error:
+            raise error.under("assume") from None
+        return _frozen(known, self.estimate)
+
+    def _measured(self, model: Task) -> tuple[str, ...]:
+        return model.plant.states if self.measure is None else self.measure
+
+    def _check_against(self, task: Task) -> None:
+        model = self._believed(task)
+        for each in (task, model):
+            super()._check_against(each)
+            for name in self._measured(model):
+                check_signal(each, name, "measure")
+        for name in self.noise:
+            if name not in self._measured(model):
+                raise InputError(unknown("measured signal", name, self._measured(model)), "noise")
+        for name in self.estimate:
+            if name not in (choices := [*model.model.parameters, *model.plant.states]):
+                raise InputError(unknown("parameter or state", name, choices), "estimate")
+            if model.model.parameters.get(name) == 0:
+                reason = f"{name!r} is 0, and is estimated as a factor on that. Give it a first value in `assume`."
+                raise InputError(reason, "estimate")
+        for key in ("horizon", "control_horizon"):
+            if (getattr(self, key) or math.inf) < self._period(task) * (1 - 1e-9):
+                reason = f"{getattr(self, key):g} is shorter than the period, {self._period(task):g}."
+                raise InputError(f"{reason} Give a time, not a number of periods.", key)
+
+    def _work_out(self, task: Task) -> Design:
+        running = Receding(self, self._believed(task))
+        law = Law(running, period=self._period(task), lag=self.lag, noise=dict(self.noise), seed=self.seed)
+        return Design(law, running.details, running.warnings)
+
+
+def _frozen(task: Task, names: Any) -> Task:
+    """`task` with these parameters held at their first values."""
+    stepped = {name: value for name, value in task.model.parameters.items() if isinstance(value, Piecewise)}
+    changes = {f"model.parameters.{name}": value.values[0] for name, value in stepped.items() if name in names}
+    return task.replace(changes) if changes else task
+
+
+class Receding:
+    """The law of an MPC. It starts afresh whenever it is called at t = 0."""
+
+    def __init__(self, settings: MPC, model: Task) -> None:
+        self.settings, self.model, self.decisions = settings, model, settings._decisions(model)
+        self.measure = settings._measured(model)
+        parameters = [name for name in settings.estimate if name in model.model.parameters]
+        self.points = Pointwise(model, settings._moved(model), self.measure, parameters, disturbed=True)
+        self._numbers, self._readings = self.points.numbers.copy(), self.decisions - settings.lag
+        self._coarsest = Predictor(self.points, self.decisions, 0, self._readings)
+        self.horizon, self.moves = (
+            math.ceil(min(span or math.inf, model.simulation.end) / settings._period(model) - 1e-9)
+            for span in (settings.horizon, settings.control_horizon)
+        )
+        self.details: dict[str, Any] = {}
+        self.warnings: list[str] = []
+
+    def __call__(self, time: float, measured: Mapping[str, float]) -> dict[str, float]:
+        now = int(np.abs(self.decisions - time).argmin())
+        with SYMBOLIC:
+            if not now:
+                self.begin()
+            spent = self.planner.iterations
+            self._learn(now)
+            trouble = self._estimate(now, measured) or self._plan(now)
+        predictor = self.planner.predictor
+        if trouble:
+            self._fall_back(now, trouble)
+        self._note(now, self.planner.iterations - spent)
+        return dict(zip(self.points.inputs, predictor.levers[now].tolist(), strict=False))
+
+    def _window(self, now: int) -> tuple[int, int, np.ndarray]:
+        """The periods to plan, and the move that each belongs to."""
+        last = min(now + max(self.horizon, 1), len(self.decisions))
+        periods, moves = np.arange(now, last), min(self.moves, self.horizon)
+        # Groups start at fixed periods, so that one plan is still a good start for the next.
+        group = math.ceil(moves / _SINGLE_MOVES) if moves > 2 * _SINGLE_MOVES else 1
+        starts = ((periods < now + _SINGLE_MOVES) | (periods % group == 0)) & (periods < now + max(moves, 1))
+        return now, last, np.cumsum(starts) - 1
+
+    def begin(self) -> None:
+        """Forget any earlier run, make a first plan, and find a mesh on which the engine agrees with it."""
+        settings, self.points.numbers[:] = self.settings, self._numbers
+        self.warnings.clear()
+        self.details.update(estimates={}, fallbacks=[], solver={"iterations": []})
+        self._coarsest.levers[:] = 0
+        self._coarsest.restart()
+        self._coarsest.states[:] = self.points.start()[:, None]
+        self.planner = planner = Planner(self._coarsest, settings.rate_limit, settings.max_iterations)
+        planner.penalty, self._planned, self._current = settings.penalty, 0, 0
+        for cap in planner.caps:
+            cap.margin = 0.0 if self.points.driven[cap.name] else settings.margin
+        self._learn(0)
+        end = np.append(self.decisions, self.model.simulation.end)[self._window(0)[1]]
+        known = _frozen(self.model, () if settings.preview else self.model.model.parameters)
+        known = known.replace(simulation={"horizon": end, "every": end, "rtol": 1e-6})
+        while not self._plan(0) and planner.predictor.level < _FINEST_LEVEL:
+            checked = replay(planner, known)
+            if isinstance(checked, Replay) and checked.agrees(LIMIT_SLACK / 2):
+                break
+            try:
+                refine(planner, self._readings)
+            except InputError:  # too large
+                break
+        self._least_cost_size = 1e-3 * planner.cost_size
+        self.estimator = Estimator(
+            planner.predictor, self.measure, settings.noise, settings.estimate, settings.drift, settings.model_error
+        )
+
+    def _learn(self, now: int) -> None:
+        """Let the model have the steps of its parameters that have been seen to happen."""
+        seen = math.inf if self.settings.preview else self._readings[now] * (1 + 1e-9)
+        for name, value in self.model.model.parameters.items():
+            for place, time in list(enumerate(value.times))[1:] if isinstance(value, Piecewise) else ():
+                self.points.set_number(f"model.parameters.{name}.times.{place}", time if time <= seen else math.inf)
+
+    def _estimate(self, now: int, measured: Mapping[str, float]) -> str | None:
+        """Bring the trajectory up to the present. Gives the reason if that fails."""
+        predictor, then = self.planner.predictor, self._readings[now]
+        if not now:
+            self.estimator.see_start(then, measured)
+        elif self.measure and then > 0 and predictor.mesh.step_at(then):
+            current = self.estimator.see(then, measured)
+            if current is None:
+                return "the model has no solution that explains the measurements."
+            self._current = current
+        present = predictor.first_step[now]
+        if self._current < present and predictor.solve(self._current, present) is None:
+            return "the model blows up between the measurement and the present."
+        return None
+
+    def _plan(self, now: int) -> str | None:
+        """Plan from the last plan, or else from nothing. Gives the reason if both fail."""
+        planner, window = self.planner, self._window(now)
+        predictor, last = planner.predictor, window[1]
+        inputs = predictor.levers[:, : len(self.points.inputs)]
+        if self._planned:
+            inputs[self._planned :] = inputs[self._planned - 1]
+            edge = predictor.first_step[self._planned]
+            predictor.states[edge : predictor.first_step[last]] = predictor.states[edge - 1, :, -1:]
+        else:
+            inputs[now:] = self.points.nominal(self.decisions)[now:]
+        kept, reason = inputs.copy(), None
+        for warm in (True, False) if self._planned else (False,):
+            try:
+                if not warm:
+                    solve_cold(planner, self.settings.guess, *window)
+                elif planner.open(*window):
+                    if now:
+                        planner.cost_size = max(planner.gross_cost(), self._least_cost_size)
+                    planner.solve(warm=True)
+                else:
+                    continue
+            except SolverError as error:
+                inputs[:], reason = kept, str(error)
+            else:
+                self._planned = last
+                return None
+        return reason
+
+    def _fall_back(self, now: int, reason: str) -> None:
+        """Keep to the last plan, whose last inputs are held past its end, or to nominal inputs if there was none."""
+        inputs, times = self.planner.predictor.levers[:, : len(self.points.inputs)], self.details["fallbacks"]
+        if now >= self._planned:
+            inputs[now] = inputs[now - 1] if self._planned else self.points.nominal(self.decisions)[now]
+        times.append(float(self.decisions[now]))
+        if len(times) == 1:
+            self._first_reason = reason
+        self.warnings[:] = [
+            f"MPC found no plan at {len(times)} of its decisions, and kept to its last plan there, or to nominal "
+            f"inputs while it had none. First at t = {times[0]:g}: {self._first_reason} Raise max_iterations, "
+            "shorten the horizon or give a `guess`."
+        ]
+
+    def _note(self, now: int, iterations: int) -> None:
+        predictor, points = self.planner.predictor, self.points
+        state = predictor.states[predictor.first_step[now] - 1, :, -1] if now else points.start()
+        factors, pushes = np.split(predictor.levers[now, len(points.inputs) :], [len(points.parameters)])
+        found = {"t": self.decisions[now], **dict(zip(points.states, state, strict=True))}
+        for name, factor in zip(points.parameters, factors, strict=True):
+            found[name] = self.model._value(f"model.parameters.{name}") * math.exp(factor)
+        found |= {f"{name}.offset": pushes[k] for k, name in enumerate(points.states) if name in self.settings.estimate}
+        for name, value in found.items():
+            self.details["estimates"].setdefault(name, []).append(float(value))
+        self.details["solver"]["iterations"].append(iterations)

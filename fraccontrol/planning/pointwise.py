@@ -1,0 +1,160 @@
+"""A task's slopes, costs and signals at one instant, with exact derivatives, for many instants at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine.loop import Loop
+from ..errors import InputError
+from ..model.symbolic import SX, column
+from ..plant.task import Task
+from ..policies.supply import allowed_range
+from .mesh import Roughness
+
+RUNNING, TERMINAL = range(2)  # the first two signals
+
+
+class Mapped:
+    """A sparse matrix of expressions, evaluated at many points without copying through CasADi's own arrays."""
+
+    def __init__(self, arguments: list[SX], matrix: SX) -> None:
+        self.rows, self.columns = (np.array(each, int) for each in matrix.sparsity().get_triplet())
+        self._function = ca.Function("points", arguments, [column(matrix.nonzeros())], {"cse": True})
+        self._buffers: dict[int, Any] = {}
+
+    def __call__(self, numbers: np.ndarray, *by_point: np.ndarray) -> np.ndarray:
+        """The nonzeros, with a row for each point."""
+        count = len(by_point[0])
+        out = np.empty((count, len(self.rows)))
+        if not out.size:
+            return out
+        if count not in self._buffers:
+            self._buffers[count] = self._function.map("mapped", "serial", count, [0], []).buffer()
+        buffer, evaluate = self._buffers[count]
+        arrays = [np.ascontiguousarray(each, float) for each in (numbers, *by_point)]
+        for place, array in enumerate(arrays):
+            buffer.set_arg(place, memoryview(array))  # type: ignore[arg-type]
+        buffer.set_res(0, memoryview(out))  # type: ignore[arg-type]
+        evaluate()
+        return out
+
+
+class Pointwise:
+    """Functions of the time and of the arguments: states, delayed states, levers, and delayed levers.
+
+    A lever is held through each period. The levers are the moved `inputs`, then the logarithm of the factor on each of
+    the estimated `parameters`, then, if `disturbed`, a term added to each state's equation. The signals are the running
+    and the terminal cost, and then those `named`.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        inputs: Sequence[str],
+        measured: Sequence[str] = (),
+        parameters: Sequence[str] = (),
+        disturbed: bool = False,
+    ) -> None:
+        self.task, self.inputs, self.parameters = task, tuple(inputs), tuple(parameters)
+        self.loop = loop = Loop(task)
+        loop.check()
+        self.states = task.plant.states
+        self.named = tuple(dict.fromkeys([*task.constraints, *measured]))
+        ranges = column(edge for name in inputs for edge in allowed_range(loop, name))
+        self.low, self.high = loop.numbers.value(ranges).reshape(-1, 2).T
+        for name, low, high in zip(inputs, self.low, self.high, strict=True):
+            if low > high:
+                reason = f"{name} must be at least {low:g} and at most {high:g}. Widen its limits."
+                raise InputError(reason, f"constraints.{name}")
+        self._shifts = {name: loop.numbers.add(f"shift.{name}", 0.0) for name in self.states}
+        self.numbers = np.array(list(loop.numbers.values.values()))
+        self._read_operators()
+        self._compile(disturbed)
+
+    def signal(self, name: str) -> int:
+        return 2 + self.named.index(name)
+
+    def set_number(self, key: str, value: float) -> None:
+        self.numbers[list(self.loop.numbers.values).index(key)] = value
+
+    def start(self) -> np.ndarray:
+        """The initial state."""
+        return self._initial(self.numbers, np.zeros(1))[0]
+
+    def nominal(self, times: np.ndarray) -> np.ndarray:
+        """The nominal values of the moved inputs, within their limits."""
+        return np.clip(np.nan_to_num(self._nominal(self.numbers, times)), self.low, self.high)
+
+    def before_start(self, time: float) -> np.ndarray:
+        """The states at a time up to 0."""
+        return self._history(self.numbers, np.array([time]))[0] if time < 0 else self.start()
+
+    def _read_operators(self) -> None:
+        loop, value = self.loop, self.loop.numbers.value
+        operators = [loop.operators[name] for name in self.states]
+        self.operators = value(column(x for o in operators for x in (o.a, o.b, o.q, o.fractal))).reshape(-1, 4)
+        a, _, q, fractal = self.operators.T
+        floor = [loop.floor] if (a * (1 - fractal)).any() else []
+        self.roughness = Roughness(
+            np.unique(value(column(tap.delay for tap in loop.taps))),
+            value(column([*loop.switches, *floor])),
+            float((q + fractal).min() - 1),
+            bool(q.min() < 1),
+        )
+
+    def _compile(self, disturbed: bool) -> None:
+        loop, time, numbers = self.loop, self.loop.time, self.loop.numbers.vector
+        factors = [ca.SX.sym(f"factor {name}") for name in self.parameters]
+        pushes = [ca.SX.sym(f"push {name}") for name in self.states] if disturbed else []
+        levers = [*(loop.inputs[name] for name in self.inputs), *factors, *pushes]
+        state_taps = [tap for tap in loop.taps if tap.source in self.states]
+        lever_taps = [tap for tap in loop.taps if tap.source in self.inputs]
+        self.levers = len(levers)
+        self.state_taps, self.lever_taps = (
+            [(names.index(tap.source), float(loop.numbers.value(tap.delay)[0])) for tap in taps]
+            for names, taps in ((self.states, state_taps), (self.inputs, lever_taps))
+        )
+        self.state_arguments = len(self.states) + len(state_taps)
+        arguments = column(
+            [*(loop.states[name] for name in self.states), *(tap.symbol for tap in state_taps), *levers]
+            + [tap.symbol for tap in lever_taps]
+        )
+        self.arguments = arguments.numel()
+        slopes = column(loop.slopes[name] for name in self.states) + (column(pushes) if disturbed else 0)
+        signals = column([loop.running, loop.terminal, *map(loop.signal, self.named)])
+        self.driven = {name: ca.depends_on(loop.signal(name), column(levers)) for name in self.named}
+        slopes, signals = (self._closed(each, factors) for each in (slopes, signals))
+        both = ca.vertcat(slopes, signals)
+        weights = ca.SX.sym("weight", both.numel())
+        count = len(self.states)
+        curvature = ca.hessian(ca.dot(weights[:count], slopes), arguments)[0]
+        for place in range(count, both.numel()):  # a signal need not be finite where it has no weight
+            curvature += ca.if_else(weights[place] != 0, weights[place] * ca.hessian(both[place], arguments)[0], 0)
+        given = [numbers, time, arguments]
+        self.slopes, self.signals = Mapped(given, ca.densify(slopes)), Mapped(given, ca.densify(signals))
+        self.slope_jacobian = Mapped(given, ca.jacobian(slopes, arguments))
+        self.signal_jacobian = Mapped(given, ca.jacobian(signals, arguments))
+        self.hessian = Mapped([*given, weights], curvature)
+        self._nominal = Mapped(given[:2], column(loop.nominal[name] for name in self.inputs))
+        self._initial = Mapped(given[:2], column(loop.initial[name] + self._shifts[name] for name in self.states))
+        self._history = Mapped(given[:2], column(loop.history(name, time) + self._shifts[name] for name in self.states))
+
+    def _closed(self, expression: SX, factors: list[SX]) -> SX:
+        """`expression` with the history, the inputs that stay nominal and the estimated parameters put in."""
+        loop, pairs = self.loop, []
+        for tap in loop.taps:
+            then = loop.time - tap.delay
+            follows = tap.source in self.states or tap.source in self.inputs
+            since = tap.symbol if follows else ca.substitute(loop.nominal[tap.source], loop.time, then)
+            before = loop.history(tap.source, then) + self._shifts.get(tap.source, 0)
+            pairs.append((tap.symbol, ca.if_else(then < 0, before, since)))
+        pairs += [(symbol, loop.nominal[name]) for name, symbol in loop.inputs.items() if name not in self.inputs]
+        expression = ca.substitute(expression, column(old for old, _ in pairs), column(new for _, new in pairs))
+        for name, factor in zip(self.parameters, factors, strict=True):
+            symbol = loop.numbers.symbols[f"model.parameters.{name}"]
+            if any(ca.depends_on(tap.delay, symbol) for tap in loop.taps):
+                raise InputError(f"{name!r} sets a delay, which cannot be estimated. Leave it out.", "estimate")
+            expression = ca.substitute(expression, symbol, symbol * ca.exp(factor))
+        return expression

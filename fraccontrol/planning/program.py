@@ -1,0 +1,76 @@
+"""The nonlinear program of one window: scaled inputs, and a slack for each limit in each period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .window import Window
+
+_STEEPEST = 100.0  # slacks are measured in a unit that keeps their price below this
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Constraints `on_signals @ signals + on_unknowns @ unknowns <= bounds`, each eased by its `slack` (-1: none)."""
+
+    on_signals: sparse.csr_array
+    on_unknowns: np.ndarray
+    bounds: np.ndarray
+    slack: np.ndarray
+    reach: np.ndarray  # how many of the first unknowns each row can feel through the plant
+
+
+class Program:
+    """Minimise `cost @ signals + penalties @ slacks`. The variables are unknowns/`scale`, then the slacks."""
+
+    def __init__(
+        self,
+        window: Window,
+        cost: sparse.csr_array,
+        rows: Rows,
+        penalties: np.ndarray,
+        limits: tuple[np.ndarray, np.ndarray],
+        scale: np.ndarray,
+    ) -> None:
+        self.window, self.rows, self.scale, self.curved = window, rows, scale, window.size
+        self.units = np.minimum(1, _STEEPEST / penalties)
+        self.slack_prices = penalties * self.units
+        self.low = np.append(limits[0] / scale, np.zeros(len(penalties)))
+        self.high = np.append(limits[1] / scale, np.full(len(penalties), np.inf))
+        self._quantities = sparse.vstack([cost, rows.on_signals], format="csr")
+        self._linear = np.zeros((1 + len(rows.bounds), len(self.low)))
+        self._linear[0, self.curved :], self._linear[1:, : self.curved] = self.slack_prices, rows.on_unknowns * scale
+        eased = np.flatnonzero(rows.slack >= 0)
+        self._linear[1 + eased, self.curved + rows.slack[eased]] = -self.units[rows.slack[eased]]
+        self.pattern = (self._linear[1:] != 0) | (np.arange(len(self.low)) < rows.reach[:, None])
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
+
+    def start(self) -> np.ndarray:
+        """The present levers, with the least slacks that they need."""
+        x = np.clip(np.append(self.window.unknowns() / self.scale, np.zeros(len(self.units))), self.low, self.high)
+        eased = self.rows.slack >= 0
+        slack = self.rows.slack[eased]
+        np.fmax.at(x, self.curved + slack, self.values(x)[1:][eased] / self.units[slack])
+        return x
+
+    def move(self, x: np.ndarray) -> bool:
+        return self.window.move(x[: self.curved] * self.scale)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        if not self.move(x):
+            return np.full(len(self._linear), np.nan)
+        return self._quantities @ self.window.signals + self._linear @ x - np.append(0, self.rows.bounds)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        if not self.move(x):
+            return np.full(self._linear.shape, np.nan)
+        if self._known is None or not np.array_equal(x, self._known[0]):
+            self._known = x, self._linear.copy()
+            self._known[1][:, : self.curved] += self.window.jacobian(self._quantities) * self.scale
+        return self._known[1]
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if not self.move(x):
+            return np.full((self.curved, self.curved), np.nan)
+        return self.window.hessian(self._quantities.T @ weights) * np.outer(self.scale, self.scale)

@@ -1,0 +1,92 @@
+"""A linear law on the states and on filters of them, inside the compiled loop."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine.feeds import Clock, Noise
+from ..engine.loop import Loop
+from ..model.symbolic import SX, column
+from ..plant.kernels import ORDINARY
+from ..plant.task import Task
+from ..policies.base import Controller, check_input, check_signal
+from ..policies.supply import allowed_range, clip, enforce_supply
+
+
+class Regulator(Controller):
+    """u = clip(nominal - gain (states - targets, the filters' states, the integrals)). An LQR designs one."""
+
+    type: str = "regulator"
+    inputs: tuple[str, ...]
+    states: tuple[str, ...]
+    integrals: tuple[str, ...]
+    targets: dict[str, float]
+    tracked: tuple[str, ...]
+    filters: tuple[Any, ...]
+    gain: Any
+    unwinding: Any  # from what the limits took from the inputs to the integrals' slopes
+    period: float
+    lag: float
+    noise: dict[str, float]
+    seed: int
+
+    def _check_against(self, task: Task) -> None:
+        for name in self.inputs:
+            check_input(task, name, "inputs")
+        for name in self.targets:
+            check_signal(task, name, "setpoint")
+
+    def _attach(self, loop: Loop) -> None:
+        def numbers(key: str, values: Any) -> SX:
+            """Symbols, so that another design of the same shape compiles nothing."""
+            values = np.atleast_2d(values)
+            made = [
+                ca.SX(0) if not x else loop.numbers.add(f"regulator.{key}.{k}", x) for k, x in enumerate(values.flat)
+            ]
+            return ca.reshape(column(made), values.shape[1], values.shape[0]).T
+
+        targets = {name: loop.numbers.add(f"regulator.target.{name}", value) for name, value in self.targets.items()}
+        errors = {name: self._measured(loop, name) - targets[name] for name in (*self.states, *self.integrals)}
+        known, first = [errors[name] for name in self.states], {}
+        for place, each in enumerate(self.filters):
+            if each.source in self.inputs:
+                change, start = loop.inputs[each.source] - loop.nominal[each.source], ca.SX(0)
+            else:  # the filter is at rest at the first measurement
+                if each.source not in first:
+                    first[each.source] = held = loop.hold(0)
+                    held.sampled = ca.if_else(loop.time == 0, errors[each.source], held.symbol)
+                start = first[each.source].sampled if self.period else first[each.source].symbol
+                change = errors[each.source] - first[each.source].symbol
+            names = [f"lqr.filter {place}.{k}" for k in range(len(each.b))]
+            own = column(loop.add_state(name, ORDINARY) for name in names)
+            slopes = numbers(f"a{place}", each.a) @ own + numbers(f"b{place}", each.b).T * change
+            loop.slopes |= dict(zip(names, ca.vertsplit(slopes), strict=True))
+            known.append(own + numbers(f"rest{place}", -np.linalg.solve(each.a, each.b)).T * start)
+        known += [loop.add_state(f"{name}.integral", ORDINARY) for name in self.integrals]
+        wanted = column(loop.nominal[name] for name in self.inputs) - numbers("gain", self.gain) @ column(known)
+        asked = [self._apply(loop, name, wanted[place]) for place, name in enumerate(self.inputs)]
+        taken = column(loop.inputs[name] for name in self.inputs) - column(asked)
+        for name, unwinding in zip(self.integrals, self.unwinding, strict=True):
+            loop.slopes[f"{name}.integral"] = errors[name] + numbers(f"unwinding {name}", unwinding) @ taken
+        loop.targets |= {name: (name, targets[name]) for name in self.tracked}
+        enforce_supply(loop, dict.fromkeys(self.inputs, ca.SX(1)))
+
+    def _measured(self, loop: Loop, name: str) -> SX:
+        lag = loop.numbers.add("regulator.lag", self.lag)
+        if self.period and not loop.readings:
+            loop.readings.append((Clock(self.period), lag))
+        seen = loop.tap(name, lag)
+        if self.noise.get(name):
+            size = loop.numbers.add(f"regulator.noise.{name}", self.noise[name])
+            seen = seen + size * loop.feed(Noise(self.period or 1.0, name, self.seed))
+        return seen
+
+    def _apply(self, loop: Loop, name: str, wanted: SX) -> SX:
+        """Set an input, and return the unlimited value that is in force."""
+        if self.period:
+            held = loop.hold(loop.nominal[name])
+            held.sampled = ca.if_else(loop.feed(Clock(self.period)), wanted, held.symbol)
+            wanted = held.symbol
+        loop.applied[name] = clip(wanted, *allowed_range(loop, name))
+        return wanted

@@ -1,0 +1,130 @@
+"""A plan from nothing: a first guess, a solve at the right scale, and the engine's verdict on it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine import layout
+from ..errors import SimulationError, SolverError
+from ..plant.task import LIMIT_SLACK, Task
+from ..policies.schedule import Schedule
+from ..runs.runner import Runner
+from ..runs.single import make_result
+from .planner import Planner
+from .predictor import Predictor
+
+FINEST_LEVEL = 5
+COST_GAP = 1e-4  # of the cost's size; the plan's loss is of second order in it
+_STATISTIC = {"max": layout.PEAK, "min": layout.LOW, "total": layout.TOTAL}
+
+
+def _guesses(planner: Planner, guess: Mapping[str, float]) -> Iterator[np.ndarray]:
+    points = planner.points
+    first = points.nominal(planner.predictor.decisions)
+    for name, value in guess.items():
+        first[:, points.inputs.index(name)] = value
+    yield np.clip(first, points.low, points.high)
+    low, high = (np.where(np.isfinite(edge), edge, first) for edge in (points.low, points.high))
+    yield from (each for each in ((low + high) / 2, high, low) if not np.array_equal(each, first))
+
+
+def _try_guesses(planner: Planner, guess: Mapping[str, float], last: int, blocks: np.ndarray | None) -> bool:
+    for levers in _guesses(planner, guess):
+        planner.predictor.levers[planner.first :, : levers.shape[1]] = levers[planner.first :]
+        if planner.open(planner.first, last, blocks):
+            return True
+    return False
+
+
+def solve_cold(
+    planner: Planner, guess: Mapping[str, float], first: int, last: int, blocks: np.ndarray | None = None
+) -> None:
+    """Solve a window without a plan to start from."""
+    planner.first = first
+    if not _try_guesses(planner, guess, last, blocks):
+        _grow(planner, guess, last, blocks)
+    solve_scaled(planner)
+
+
+def _grow(planner: Planner, guess: Mapping[str, float], last: int, blocks: np.ndarray | None) -> None:
+    """For a plant that blows up under every guess: plan as far as it lasts, hold the last inputs, and go on."""
+    first, inputs = planner.first, planner.predictor.levers[:, : len(planner.rates)]
+    reached, stride = first, (last - first) // 2
+    while stride:
+        stop = min(reached + stride, last)
+        shared = None if blocks is None else blocks[: stop - first]
+        if not (planner.open(first, stop, shared) if reached > first else _try_guesses(planner, guess, stop, shared)):
+            stride //= 2
+            continue
+        if stop == last:
+            return
+        solve_scaled(planner)
+        # A plan lets go just before its end, so the inputs to hold come from earlier on.
+        kept = (first + stop) // 2
+        reached, inputs[kept:] = stop, inputs[kept]
+    raise SolverError(
+        "under every first guess the plant blows up, or its cost is not finite, by "
+        f"t = {np.append(planner.predictor.decisions, planner.points.task.simulation.end)[reached + 1]:g}."
+    )
+
+
+def solve_scaled(planner: Planner) -> None:
+    """Solve, and again while the sizes at the solution are far from those that it was scaled with."""
+    planner.measure()
+    for _ in range(4):
+        planner.solve(warm=False)
+        before = np.append(planner.input_size, planner.cost_size)
+        if not 0 < planner.gross_cost() < planner.cost_size / 30 and planner.gross_cost() < 30 * planner.cost_size:
+            return
+        planner.measure()
+        if planner.cost_size < 1e-7 * before[-1]:  # a cost of 0 can be reached, and has no size to scale by
+            planner.input_size, planner.cost_size = before[:-1], 1e-7 * before[-1]
+
+
+def refine(planner: Planner, readings: np.ndarray | None = None) -> Predictor:
+    """The planner's trajectory on the next finer mesh, which the planner then uses."""
+    coarse = planner.predictor
+    fine = Predictor(planner.points, coarse.decisions, coarse.level + 1, readings)
+    fine.levers[:] = coarse.levers
+    fine.states[:] = coarse.states[np.searchsorted(coarse.mesh.edges, fine.mesh.times[:, 1]) - 1]
+    planner.use(fine)
+    return fine
+
+
+def schedule(planner: Planner) -> Schedule:
+    inputs = {name: tuple(planner.predictor.levers[:, k]) for k, name in enumerate(planner.points.inputs)}
+    return Schedule(times=tuple(planner.predictor.decisions), inputs=inputs)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """What the engine makes of a plan, and how far the planner's own mesh is from that."""
+
+    reached: np.ndarray  # the worst value for each limit
+    excesses: np.ndarray
+    cost_gap: float
+    limit_gaps: np.ndarray
+    error: float
+
+    def agrees(self, limit_gap: float) -> bool:
+        noise = 3 * self.error
+        return self.cost_gap <= COST_GAP + noise and bool((np.abs(self.limit_gaps) <= limit_gap + noise).all())
+
+
+def replay(planner: Planner, task: Task) -> Replay | SimulationError:
+    """Run the plan through the engine, on a task that ends where the planner's window does."""
+    runner = Runner(task, schedule(planner))
+    summary, values = runner.solve()
+    try:
+        result = make_result(runner, summary, values)
+    except SimulationError as error:
+        return error
+    index, caps = runner.program.index, planner.caps
+    reached = np.array([runner.meter.statistic(summary, _STATISTIC[cap.kind])[index[cap.name]] for cap in caps])
+    excesses = np.array([cap.excess(value) for cap, value in zip(caps, reached, strict=True)])
+    planned = planner.excesses()
+    near = np.maximum(excesses, planned) > -100 * LIMIT_SLACK
+    gaps = np.where(near, (excesses - planned) / np.maximum(1, planned), 0)
+    gap = abs(result.metrics["cost"] - planner.cost()) / max(planner.gross_cost(), planner.cost_size / 30)
+    return Replay(reached, excesses, gap, gaps, result.error_estimate)
