@@ -1,0 +1,86 @@
+"""Plants drawn from a fit's own uncertainty."""
+
+import numpy as np
+
+from ...errors import SolverError, warn
+from .precision import CONFIDENCE
+from .problem import Solution
+
+_SWEEPS = 40
+_CORRECTIONS = 4
+_ATTEMPTS = 8
+_AT_ONCE = 2000
+
+
+def draw(solution: Solution, size: int, seed: int) -> np.ndarray:
+    """Values by plant and key: normal about the estimates, within the bounds, and bent to follow the model.
+
+    A draw that cannot be run, or that stays far worse than the intervals allow, is replaced by another.
+    """
+    rng, kept, tried = np.random.default_rng(seed), [np.empty((0, len(solution.optimum.point)))], 0
+    while (found := sum(map(len, kept))) < size:
+        if tried >= _ATTEMPTS * max(size, 256):
+            raise SolverError(
+                f"only {found} of {tried} plants drawn about the estimates match the data, so the data leave too much "
+                "open. Fix the numbers that the fit's warnings name, or narrow their bounds."
+            )
+        count = min(max(2 * (size - found) if tried else size, 32), _AT_ONCE)
+        kept.append(_following_the_model(solution, _within_bounds(solution, count, rng)))
+        tried += count
+    if found < 0.8 * tried:
+        warn(
+            f"{1 - found / tried:.0%} of the plants drawn about the estimates failed or did not match the data, and "
+            "were replaced. The ensemble may be too narrow. Fix what the data leave open, or narrow its bounds."
+        )
+    return solution.problem.box.values(np.vstack(kept)[:size])
+
+
+def _within_bounds(solution: Solution, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A truncated multivariate normal, by Gibbs sampling along its principal axes."""
+    from scipy.special import ndtr, ndtri
+
+    precision, centre = solution.precision, solution.optimum.point
+    widening = np.median(precision.reach) / ndtri((1 + CONFIDENCE) / 2)
+    strengths, axes = np.linalg.eigh(precision.correlation)
+    factor = widening * precision.deviations[:, None] * axes * np.sqrt(np.maximum(strengths, 1e-24))
+    points, normal = np.tile(centre, (count, 1)), np.zeros((count, len(centre)))
+    for _ in range(_SWEEPS):
+        turn = np.linalg.qr(rng.normal(size=factor.shape))[0]  # new axes each sweep, or a corner would trap the chain
+        normal, factor = normal @ turn, factor @ turn
+        for axis, direction in enumerate(factor.T):
+            with np.errstate(all="ignore"):
+                to_low, to_high = -points / direction, (1 - points) / direction
+            low = ndtr(normal[:, axis] + np.fmax.reduce(np.fmin(to_low, to_high), axis=1))
+            high = ndtr(normal[:, axis] + np.fmin.reduce(np.fmax(to_low, to_high), axis=1))
+            moved = ndtri(np.clip(low + rng.random(count) * (high - low), 1e-15, 1 - 1e-15))
+            points = np.clip(points + (moved - normal[:, axis])[:, None] * direction, 0.0, 1.0)
+            normal[:, axis] = moved
+    return points
+
+
+def _following_the_model(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """Move each point until its predictions are those that the linearised model gave it, and keep those that get near.
+
+    Where numbers make up for each other along a curve, straight draws would leave the curve and miss the data.
+    """
+    problem, precision = solution.problem, solution.precision
+    change = (points - solution.optimum.point) @ precision.slopes.T
+    # Predictions are put in the units of the residuals at the optimum, so that they compare with `change`.
+    centre, levels = solution.predicted, solution.levels
+
+    def misses(trial: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        moved = problem.predict(trial) - centre
+        scaled = problem.likelihood.slopes(centre, levels, moved.T).T
+        return np.where(np.isfinite(moved), scaled - wanted, np.inf)
+
+    allowed = len(problem.box) * precision.inflation + (change**2).sum(axis=1)
+    missed = misses(points, change)
+    for _ in range(_CORRECTIONS):
+        sizes = (missed**2).sum(axis=1)
+        if not len(far := np.flatnonzero(np.isfinite(sizes) & (sizes > 0.05 * allowed))):
+            break
+        trial = np.clip(points[far] - missed[far] @ precision.influence.T, 0.0, 1.0)
+        again = misses(trial, change[far])
+        better = (again**2).sum(axis=1) < sizes[far]
+        points[far[better]], missed[far[better]] = trial[better], again[better]
+    return points[(missed**2).sum(axis=1) <= 2 * allowed]

@@ -1,0 +1,75 @@
+"""Pictures of fits."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...report import style
+from ...report.plots import finish, signal_label, time_label
+from .series import TOTALS
+
+if TYPE_CHECKING:
+    from .result import Fit
+
+_POINTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3, "color": "0.25"}
+
+
+def _draw_data(axis: Any, fit: "Fit", place: int) -> None:
+    """Counts are drawn for one period each, so that one across a gap does not stand out."""
+    series, model = fit._series[place], fit._solution.problem.scenario.model
+    axis.plot(series.time, series.values / series.lengths, label="data", zorder=3, **_POINTS)
+    if fit._forecast is not None:
+        axis.axvline(fit._forecast.cut, label="start of the held-out tail", **style.TARGET)
+    label = signal_label(model, series.name)
+    if series.kind == TOTALS or series.since is not None:
+        span = "in total" if series.kind == TOTALS else f"per {series.period:g} {model.time_unit}"
+        label = style.literal(f"{series.name} {'per day' if span == 'per 1 days' else span}")
+    axis.set(xlabel=time_label(model) if fit._origin is None else f"days since {fit._origin}", ylabel=label)
+
+
+def _keep_in_view(axis: Any, values: np.ndarray) -> None:
+    """A forecast that runs away must not flatten the data."""
+    (low, high), span = axis.get_ylim(), np.ptp(values) or 1.0
+    axis.set_ylim(max(low, values.min() - 0.3 * span), min(high, values.max() + 0.6 * span))
+
+
+def _grid(count: int, ax: Any) -> tuple[Any, list, list]:
+    """Two panels for each series: side by side in a row of its own."""
+    figure, axes = style.panels(2 * count, ax, columns=2, size=(5.2, 3.3))
+    return figure, axes[::2], axes[1::2]
+
+
+def plot_fit(fit: "Fit", ax: Any) -> Any:
+    figure, curves, residuals = _grid(len(fit._series), ax)
+    reach = np.median(fit._solution.precision.reach)
+    for place, (series, deviation) in enumerate(zip(fit._series, fit._deviations(), strict=True)):
+        axis, points = curves[place], fit._points()[series.name]
+        _draw_data(axis, fit, place)
+        fitted, margin = points["fitted"] / series.lengths, reach * deviation / series.lengths
+        axis.plot(series.time, fitted, label="fit, with its 95% band", **style.line(0))
+        axis.fill_between(series.time, fitted - margin, fitted + margin, color=style.COLOURS[0], alpha=0.2, linewidth=0)
+        if fit._forecast is not None:
+            early = fit._forecast.predicted[place] / series.lengths
+            axis.plot(series.time, early, label="fit without the tail", **style.line(1))
+        _keep_in_view(axis, np.append(series.values / series.lengths, fitted))
+        axis.set_title(f"R² = {fit.r2[series.name]:.3f}", fontsize="medium")
+        residuals[place].axhline(0, color="0.5", linewidth=1)
+        residuals[place].plot(series.time, points["residual"], **_POINTS)
+        residuals[place].set(xlabel=axis.get_xlabel(), ylabel="standardised residual")
+    return finish(figure, [*curves, *residuals], ax is None, fit._solution.problem.scenario.title)
+
+
+def plot_fits(fits: Mapping[str, "Fit"], ax: Any) -> Any:
+    first = next(iter(fits.values()))
+    figure, wholes, tails = _grid(len(first._series), ax)
+    for place, series in enumerate(first._series):
+        for axis, title in ((wholes[place], "fitted to all the data"), (tails[place], "fitted without the tail")):
+            _draw_data(axis, first, place)
+            for turn, (name, fit) in enumerate(fits.items()):
+                curves = fit._fitted if axis is wholes[place] else fit._forecast and fit._forecast.predicted
+                if curves:
+                    axis.plot(series.time, curves[place] / series.lengths, label=name, **style.line(turn))
+            _keep_in_view(axis, series.values / series.lengths)
+            axis.set_title(title, fontsize="medium")
+    return finish(figure, [*wholes, *tails], ax is None, first._solution.problem.scenario.title)

@@ -1,0 +1,129 @@
+"""A column as the points that a fit compares with the model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import InputError
+from ...scenario.fit_settings import NEGATIVE_BINOMIAL, Observation
+from .sources import Column
+
+LEVELS, COUNTS, INCREMENTS, TOTALS = "levels", "counts", "increments", "totals"
+_FEWEST = 3
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The `values` of signal `name`: its level at `time`, or its integral from `since` to `time`.
+
+    Totals are the integral from t = 0 plus an unknown constant. `base` is the first value of a cumulative column.
+    """
+
+    name: str
+    kind: str
+    time: np.ndarray
+    values: np.ndarray
+    since: np.ndarray | None = None
+    scale: str = "linear"
+    base: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def period(self) -> float:
+        """The usual time that one count covers."""
+        return 1.0 if self.since is None else float(np.median(self.time - self.since))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The time that each value covers, in periods: more than 1 across a gap."""
+        return np.ones(len(self)) if self.since is None else (self.time - self.since) / self.period
+
+    @property
+    def meaning(self) -> str:
+        return self.kind if self.since is None else f"{self.kind} over {self.period:g}"
+
+    def only(self, kept: np.ndarray) -> "Series":
+        since = None if self.since is None else self.since[kept]
+        return replace(self, time=self.time[kept], values=self.values[kept], since=since)
+
+    def as_totals(self) -> "Series":
+        """The cumulative column of which these are the increments."""
+        assert self.since is not None
+        values = self.base + np.append(0.0, np.cumsum(self.values))
+        return Series(self.name, TOTALS, np.append(self.since[0], self.time), values)
+
+
+def make_series(
+    name: str, how: Observation, column: Column, loss: str, notes: list[str], cautions: list[str]
+) -> Series:
+    """The series for one observation. What is left out or merged is added to `notes` and `cautions`."""
+    counted, rows = loss == NEGATIVE_BINOMIAL, len(column.time)
+    if rows < _FEWEST:
+        raise InputError(f"only {rows} values lie between start and end. Check the column and the dates.")
+    if how.cumulative:
+        series = _increments(name, how, column, counted or how.scale != "linear", notes, cautions)
+    elif how.period is not None:
+        series = _counts(name, how, column, notes)
+    else:
+        series = Series(name, LEVELS, column.time, column.values, scale=how.scale)
+    if len(series) < _FEWEST:
+        raise InputError(f"its {rows} values give only {len(series)} points to fit. Lower `every`, or give more data.")
+    lowest = int(series.values.argmin())
+    where = f"it is {series.values[lowest]:g} at t = {series.time[lowest]:g}"
+    if how.scale == "log" and series.values[lowest] <= 0:
+        raise InputError(f'{where}, which has no logarithm. Use "sqrt" or "linear".', "scale")
+    if series.values[lowest] < 0 and (counted or how.scale == "sqrt"):
+        raise InputError(f"{where}, which is negative. Correct it, or use least squares on the linear scale.")
+    if counted and np.any(np.abs(series.values - np.round(series.values)) > 1e-6) and np.median(series.values) < 10:
+        raise InputError("these small fractions are not counts, which the negative binomial needs. Use least squares.")
+    return series.as_totals() if how.increments is False else series
+
+
+def _increments(
+    name: str, how: Observation, column: Column, rising: bool, notes: list[str], cautions: list[str]
+) -> Series:
+    time, totals = column.time, column.values
+    if how.every is not None:
+        place = (time - time[0]) / how.every
+        bins = np.ceil(place - _ROUNDING)
+        whole = bins <= place[-1] + _ROUNDING
+        kept = whole & (np.diff(bins, append=np.inf) > 0)
+        if not whole.all():
+            notes.append(f"{name}: what follows t = {time[kept][-1]:g} does not fill {how.every:g} and is left out.")
+        time, totals = time[kept], totals[kept]
+    if rising and (fallen := totals < np.maximum.accumulate(totals)).any():
+        cautions.append(
+            f"{name}: {fallen.sum()} totals lie below an earlier one, first at t = {time[fallen][0]:g}. A count cannot "
+            "be negative, so they are treated as gaps. Correct them, or use least squares on the linear scale."
+        )
+        time, totals = time[~fallen], totals[~fallen]
+    return Series(name, INCREMENTS, time[1:], np.diff(totals), time[:-1], how.scale, float(totals[0]))
+
+
+def _counts(name: str, how: Observation, column: Column, notes: list[str]) -> Series:
+    assert how.period is not None
+    period, time, values = how.period, column.time, column.values
+    if (closest := np.diff(time).min()) < period * (1 - 1e-6):
+        raise InputError(
+            f"rows {closest:g} apart cannot each count {period:g}. Give the time that one row counts, and sum rows "
+            "with `every`.",
+            "period",
+        )
+    early = time < period * (1 - _ROUNDING)
+    if early.any():
+        notes.append(f"{name}: the count at t = {time[0]:g} began before t = 0 and is left out.")
+    time, values = time[~early], values[~early]
+    if how.every is not None:
+        parts = round(how.every / period)
+        bins = np.floor((time - time[0]) / how.every + _ROUNDING)
+        _, first, sizes = np.unique(bins, return_index=True, return_counts=True)
+        last = first + sizes - 1
+        full = (sizes == parts) & np.isclose(time[last] - time[first], how.every - period)
+        if not full.all():
+            notes.append(f"{name}: {sizes[~full].sum()} counts do not fill a span of {how.every:g} and are left out.")
+        time, values, period = time[last[full]], np.add.reduceat(values, first)[full], how.every
+    return Series(name, COUNTS, time, values, np.maximum(time - period, 0.0), how.scale)
