@@ -45,6 +45,7 @@ from .scenario.stored import load_result as load_result
 from .studies.compare import compare as compare
 from .studies.ensemble import Ensemble as Ensemble
 from .studies.ensemble import ensemble as ensemble
+from .studies.explore import explore as explore
 from .studies.fitting import compare_kernels as compare_kernels
 from .studies.fitting import fit as fit
 from .studies.tuning import trade_off as trade_off

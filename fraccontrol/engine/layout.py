@@ -41,7 +41,7 @@ _FIELDS = {
     """,
     "real": """
         horizon longest rtol first_tolerance tolerance cut spacing shortest_delay longest_delay
-        t h done part mesh_end mesh_share previous_h opening_h scaled_h factored_h checkpoint last_estimate
+        t h done part mesh_end mesh_share blend previous_h opening_h scaled_h factored_h checkpoint last_estimate
     """,
     "int*": """
         operator_of delay_ends tap_order tap_source sources cursors watch_signal watch_sign kept varied stop_event
@@ -53,7 +53,7 @@ _FIELDS = {
         summaries trajectories
     """,
     "lanes*": """
-        numbers constants frames present probe scratch edge_slopes slopes trial previous_slopes base signals
+        numbers constants frames present probe scratch edge_slopes saved_slopes slopes trial previous_slopes base signals
         present_signals
         memory mode_weights local_weights step_power weights previous_weights jump_weights defect_weights coupling
         record jacobian blocks pivots noise size steepest allowance coarse coarse_totals gap statistics watches

@@ -37,7 +37,7 @@ def _lane_lengths(program: Program, reports: int) -> dict[str, int]:
         **dict.fromkeys(("present", "probe"), width),
         "scratch": max(signals, width, size["held"]),
         **dict.fromkeys(("edge_slopes", "steepest", "gap"), n),
-        **dict.fromkeys(("slopes", "trial", "previous_slopes", "base"), NODES * n),
+        **dict.fromkeys(("slopes", "saved_slopes", "trial", "previous_slopes", "base"), NODES * n),
         "signals": POINTS * signals,
         **dict.fromkeys(("present_signals", "size", "allowance", "coarse_totals"), signals),
         "noise": 2 * signals,

@@ -30,6 +30,10 @@ class Simulator:
     """
 
     def __init__(self, runner: Runner, settings: Outside) -> None:
+        if runner.task.simulation.method != "collocation":
+            raise InputError(
+                "a published scheme cannot be stepped from outside. Use 'collocation'.", "simulation.method"
+            )
         self._runner, self._settings = runner, settings
         timeline = runner.timeline
         self._pauses = [*np.flatnonzero(timeline.stop_event >= 0).tolist(), -1]

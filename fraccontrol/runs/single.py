@@ -74,8 +74,7 @@ class Prepared:
         if metrics.get("infections") is None:
             return metrics
         try:
-            runner = Runner(self.task, NOMINAL)
-            baseline = make_result(runner, *runner.solve()).metrics
+            baseline = Prepared(self.task, NOMINAL).run().metrics
         except FraccontrolError:  # the plant may well blow up without its controller
             return metrics | {"infections_averted": None, "averted_per_dose": None}
         averted = baseline["infections"] - metrics["infections"]

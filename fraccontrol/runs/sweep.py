@@ -78,6 +78,7 @@ class Sweeper:
         self.keys, self.checked, self._first = tuple(keys), checked, np.array(first, float)
         self.task, self.controller = changed(task, controller, dict(zip(keys, self._first.tolist(), strict=True)))
         self.mesh: np.ndarray | None = None
+        self.step_limit = limits.STEPS  # a search lowers it, so that one wild candidate cannot hold it up
         self.cancelled = threading.Event()
         with SYMBOLIC:
             self._design = design(self.task, self.controller)
@@ -107,7 +108,7 @@ class Sweeper:
         self.metric_names = tuple(self.runner.metrics(nothing))
 
     def __reduce__(self) -> tuple:
-        return Sweeper, self._recipe, {"mesh": self.mesh}
+        return Sweeper, self._recipe, {"mesh": self.mesh, "step_limit": self.step_limit}
 
     def hold_mesh(self, row: Sequence[float]) -> None:
         """From now on solve once, on the steps that suit `row`, so that results vary smoothly with the values.
@@ -224,7 +225,7 @@ class Sweeper:
         places, numbers = self._places(runner), values[:, ~self._rebuilds]
         plan = layout.GIVEN_MESH if self.mesh is not None else layout.CHECKED if self.checked else layout.COARSE_ONLY
         with runner.workspace(lanes, self.keep) as workspace:
-            workspace.cancelled = self.cancelled
+            workspace.cancelled, workspace.header.step_limit = self.cancelled, self.step_limit
             workspace.follow(runner.timeline_at(places, numbers[:1]) if self._retimes.any() else runner.timeline)
             workspace.choose(plan, self.mesh)
             workspace.vary(places, numbers)

@@ -1,12 +1,13 @@
 """How wrong one step is, and how wrong a whole run is."""
 
+import math
+
 from ..layout import LOW, NODES, OP_B, OP_FRACTAL, OP_Q, PEAK, SIGNALS, SLOPES, TOTAL
-from .collocation import BROKEN
+from .collocation import BROKEN, TINY
 from .lanes import Lanes, Workspace, call, copy, fabs, higher, inlined, kernel, largest, lower, offset, spread, where
 from .memory import fractal_weight, is_fractal, operator_number
 from .radau import TO_LEFT_EDGE, weighted
 
-TINY = 1e-290
 _DEFECT_TO_ERROR = 0.03  # the largest integral of the node polynomial, against its value at the left edge
 _SIGNAL_SPAN = 0.1  # a total is judged against its signal's peak over this share of the horizon
 
@@ -17,14 +18,18 @@ def _defect_weights(w: Workspace) -> None:
     far = max(w.horizon / 64.0, w.h)
     ahead = w.reports[w.report] - w.t if w.report < w.report_count else far
     nearness = w.h / min(max(ahead, w.h), far)
+    seen = 1.0 if ahead < 0.999 * w.h else w.h / far
+    # After a stop a state can rise like t^q though its slope is smooth, and no polynomial follows that.
+    kinked = 0.3 if w.fresh else 0.05 * w.part / (w.done + w.part)
     for operator in range(w.operators):
-        out = offset(w.defect_weights, 3 * operator)
+        out = offset(w.defect_weights, NODES * operator)
         fading = 1.0
         if nearness < 1.0:
             fading = nearness ** (1.0 + largest(-operator_number(w, operator, OP_Q))) if w.fractional[operator] else 1.0
         out[0] = _DEFECT_TO_ERROR * fading * operator_number(w, operator, OP_B) * w.step_power[operator]
-        out[1] = _DEFECT_TO_ERROR * w.jump_weights[operator * NODES] * (1.0 if ahead < 0.999 * w.h else w.h / far)
+        out[1] = _DEFECT_TO_ERROR * w.jump_weights[operator * NODES] * seen
         out[2] = spread(w, 1.0)
+        out[3] = spread(w, kinked * (seen if seen == 1.0 else 0.02 * seen) if w.fractional[operator] else 0.0)
         if is_fractal(w, operator):
             out[2] = fractal_weight(w, operator, w.t if w.t > 0.0 else 0.3 * w.h)
 
@@ -41,7 +46,7 @@ def step_error(w: Workspace) -> float:
     reported_inside = w.report < w.report_count and w.reports[w.report] < 4.0 * w.h
     for state in range(n):
         operator = w.operator_of[state]
-        effect, weights = offset(w.defect_weights, 3 * operator), offset(w.weights, operator * NODES)
+        effect, weights = offset(w.defect_weights, NODES * operator), offset(w.weights, operator * NODES)
         defect = fabs(weighted(TO_LEFT_EDGE, slopes, state, n) - edge[state])
         if w.t > 0.0:
             row = (
@@ -56,7 +61,8 @@ def step_error(w: Workspace) -> float:
             if reported_inside:  # the fractal weight's moments are right only from afar
                 forcing += 10.0 * effect[2] * (1.0 - operator_number(w, operator, OP_FRACTAL)) * fabs(slopes[state])
         w.steepest[state] = higher(fabs(slopes[(NODES - 1) * n + state]), w.steepest[state])
-        worst = higher(_relative(w, state, effect[0] * forcing + effect[1] * defect), worst)
+        bend = fabs(weighted(TO_LEFT_EDGE, w.signals, count + state, count) - w.signals[state])
+        worst = higher(_relative(w, state, effect[0] * forcing + effect[1] * defect + effect[3] * bend), worst)
     share = _DEFECT_TO_ERROR * w.h / (_SIGNAL_SPAN * w.horizon)
     for signal in range(n, w.checked_signals):
         defect = fabs(weighted(TO_LEFT_EDGE, w.signals, count + signal, count) - w.signals[signal])
@@ -84,11 +90,12 @@ def grow_sizes(w: Workspace) -> None:
 def _probe_noise(w: Workspace, part: int, count: int) -> None:
     """Put in `noise` how far rounding in the states moves the slopes or the signals."""
     frame, noise, plain = w.present, w.noise, offset(w.noise, w.signal_count)
+    shift = math.log(w.h)  # other nudges for each attempt, in case these happen to round to nothing
     call(w.model, part, frame, w.constants, plain)
     for side in range(2):
         copy(frame, w.probe, w.width)
         for place in range(1, w.width):
-            w.probe[place] *= 1.0 + (2 * side - 1) * 4e-15 * (0.25 + (place * 0.6180339887) % 1.0) * (1 + place % 3)
+            w.probe[place] *= 1.0 + (2 * side - 1) * 4e-15 * (0.25 + (place * 0.618034 + shift) % 1.0) * (1 + place % 3)
         call(w.model, part, w.probe, w.constants, w.scratch)
         for place in range(count):
             moved = fabs(w.scratch[place] - plain[place])

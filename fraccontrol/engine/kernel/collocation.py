@@ -1,13 +1,29 @@
 """One step: find the slopes F at the nodes with F = f(base + coupling F)."""
 
-from ..layout import NO_CONVERGENCE, NODES, NOT_FINITE, OP_A, OP_FLOOR, POINTS, SIGNALS, SINGULAR, SLOPES
+from ..layout import FINE, NO_CONVERGENCE, NODES, NOT_FINITE, OP_A, OP_FLOOR, POINTS, SIGNALS, SINGULAR, SLOPES
 from .delays import NUDGE, look_back, record_step
-from .lanes import Lanes, Workspace, anywhere, call, copy, fabs, higher, kernel, largest, lower, offset, spread, where
+from .lanes import (
+    Lanes,
+    Workspace,
+    anywhere,
+    call,
+    copy,
+    fabs,
+    higher,
+    kernel,
+    largest,
+    lower,
+    offset,
+    spliced,
+    spread,
+    where,
+)
 from .memory import fractal_weight, is_fractal, operator_number, recall
 from .newton import BLOCK, factor, past_singularity, solve, times
 from .radau import FROM_NODES, NODE, TO_LEFT_EDGE, weighted
 
 BROKEN = 1e200  # stands for a change or an error that is not a finite number
+TINY = 1e-290  # the size of what has been 0 so far
 _SLOW = 0.25  # the contraction past which Newton's method is cheaper
 
 
@@ -55,16 +71,26 @@ def _update_states(w: Workspace) -> float:
             value = base[node * n + state] + times(coupling, node, a, b, c, d)
             change += fabs(value - values[node * width])
             values[node * width] = value
-        worst = higher(lower(change / higher(fabs(value), w.size[state]), BROKEN), worst)
+        worst = higher(lower(change / higher(change, higher(fabs(value), w.size[state])), BROKEN), worst)
     w.trouble[0] = where(w.alive[0], worst, 0.0)
     return largest(w.trouble[0])
 
 
 @kernel
+def _waking_states(w: Workspace) -> int:
+    """States that leave 0 feed one another, one an iteration, and until then the changes do not shrink."""
+    count = 0
+    for state in range(w.states):
+        count += anywhere(w, w.size[state] <= TINY)
+    return 2 * count
+
+
+@kernel
 def _iterate(w: Workspace, newton: bool, overlapping: bool) -> float:
     """Iterate to the tolerance and return 0, or give up and return the contraction, which is then positive."""
-    n, goal, last, refreshes = w.states, max(0.04 * w.tolerance, 4e-15), 0.0, 8 if w.has_local else 2
-    for count in range(40):
+    n, goal, last, refreshes = w.states, max(0.05 * w.tolerance, 4e-15), 0.0, 8 if w.has_local else 2
+    patience = _waking_states(w) if w.t == 0.0 or w.hold else 0
+    for count in range(40 + patience):
         if overlapping:  # a delay shorter than the step reads the step itself
             evaluate_signals(w, 1)
             record_step(w)
@@ -83,6 +109,9 @@ def _iterate(w: Workspace, newton: bool, overlapping: bool) -> float:
                         return BROKEN
             for place in range(NODES * n):
                 out[place] -= w.slopes[place]
+            for place in range(NODES * n if w.blend < 1.0 else 0):
+                before = w.previous_slopes[(NODES - 1) * n + place % n]
+                out[place] = w.blend * out[place] + (1.0 - w.blend) * (before - w.slopes[place])
             solve(w, out)
             for place in range(NODES * n):
                 w.slopes[place] += out[place]
@@ -100,10 +129,28 @@ def _iterate(w: Workspace, newton: bool, overlapping: bool) -> float:
                 return 0.0
             if newton and rate > _SLOW and refreshes > 0:
                 w.factored_h = 0.0
-            elif rate > (0.8 if newton or w.explicit else _SLOW):
+            elif rate > (0.8 if newton or w.explicit else _SLOW) and count > patience:
                 return rate
         last = change
     return 1.0
+
+
+@spliced
+def _follow_jump(w: Workspace) -> bool:
+    """Reach a large jump by degrees, since no shorter step makes it smaller. This also picks the root that is meant."""
+    reached, stride = 0.0, 0.125
+    _predict(w)
+    while reached < 1.0 and stride > 1e-3:
+        copy(w.slopes, w.saved_slopes, NODES * w.states)
+        _update_states(w)
+        w.blend, w.factored_h = min(reached + stride, 1.0), 0.0
+        if _iterate(w, True, False) == 0.0:
+            reached, stride = w.blend, min(1.5 * stride, 0.25)
+        else:
+            copy(w.saved_slopes, w.slopes, NODES * w.states)
+            stride *= 0.25
+    w.blend, w.factored_h = 1.0, 0.0
+    return reached == 1.0
 
 
 @kernel
@@ -119,8 +166,6 @@ def collocate(w: Workspace, ends_at_stop: bool) -> bool:
     copy(w.present_signals, w.signals, w.signal_count)
     if w.delay_count:
         _look_back_from_nodes(w, w.record_count)
-    if w.explicit and not overlapping:
-        return _iterate(w, False, False) == 0.0
     _predict(w)
     _update_states(w)
     if w.newton_left == 0:
@@ -129,7 +174,7 @@ def collocate(w: Workspace, ends_at_stop: bool) -> bool:
             w.backoff = 1
             return rate == 0.0
         w.newton_left, w.backoff, w.factored_h = w.backoff, min(2 * w.backoff, 32), 0.0
-        if rate >= 1.0:
+        if rate >= 0.7:
             _predict(w)
             _update_states(w)
             if overlapping:
@@ -138,7 +183,7 @@ def collocate(w: Workspace, ends_at_stop: bool) -> bool:
     if _iterate(w, True, overlapping) == 0.0:
         return True
     w.factored_h, w.newton_left = 0.0, max(w.newton_left, 1)
-    return False
+    return _follow_jump(w) if w.fresh and w.has_local and (w.hold or w.phase == FINE) else False
 
 
 @kernel

@@ -30,9 +30,23 @@ Pointer = Any
 Workspace = Any
 
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
-kernel = numba.njit(no_cfunc_wrapper=True, **OPTIONS)
-inlined = numba.njit(no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 _DOUBLE, _INT, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+
+
+def _decorator(**options: Any) -> Callable[[Callable], Any]:
+    def decorate(function: Callable) -> Any:
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+        # Numba would compile a function again for each constant that it is called with.
+        template = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, keywords: template(tuple(map(types.unliteral, args)), keywords)
+        return dispatcher
+
+    return decorate
+
+
+kernel, inlined = _decorator(), _decorator(forceinline=True)
+# For the outer functions, which have one caller. Numba optimises all that a function calls again with it.
+spliced = _decorator(inline="always")
 
 
 class LanesType(types.Type):

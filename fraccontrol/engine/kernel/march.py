@@ -17,6 +17,7 @@ from ..layout import (
     MESH_FULL,
     NODES,
     NOT_FINITE,
+    OP_FRACTAL,
     RECORD_FULL,
     SAMPLE,
     SIGNALS,
@@ -27,11 +28,26 @@ from ..layout import (
     UNBOUNDED,
     WATCH_SIZE,
 )
-from .accuracy import TINY, allow_for_rounding, grow_sizes, step_error
-from .collocation import BROKEN, collocate, complete
+from .accuracy import allow_for_rounding, grow_sizes, step_error
+from .collocation import BROKEN, TINY, collocate, complete
 from .delays import NUDGE, look_back, make_room, record_step
-from .lanes import Lanes, Workspace, anywhere, call, copy, fabs, fill, higher, kernel, largest, offset, spread, where
-from .memory import begin_memory, remember
+from .lanes import (
+    Lanes,
+    Workspace,
+    anywhere,
+    call,
+    copy,
+    fabs,
+    fill,
+    higher,
+    kernel,
+    largest,
+    offset,
+    spliced,
+    spread,
+    where,
+)
+from .memory import begin_memory, operator_number, remember
 from .observe import accumulate, note_start, report, report_inside
 
 _CHECK_EVERY = 1 << 15
@@ -45,9 +61,10 @@ def begin_pass(w: Workspace, phase: int, measuring: bool) -> None:
     w.previous_h = w.opening_h = w.horizon / 256.0
     w.stop = w.report = w.arrived = w.steps = w.mesh_place = w.record_count = w.newton_left = w.hold = w.forced = 0
     w.fresh = w.backoff = 1
+    w.blend = 1.0
     if phase == COARSE:
         w.mesh_count = 0
-    begin_memory(w, max(0.3 * w.tolerance, 1e-14))
+    begin_memory(w, min(max(2.0 * w.tolerance, 1e-14), 1e-3))
     copy(offset(w.constants, w.initial_at + n), w.constants, w.held)
     fill(offset(w.constants, w.held), w.feeds, 0.0)
     fill(w.previous_slopes, NODES * n, 0.0)
@@ -152,7 +169,7 @@ def _retire_hopeless(w: Workspace) -> None:
         largest_state = higher(fabs(w.present[1 + state]), largest_state)
     if anywhere(w, largest_state > 1e100):
         retire(w, largest_state > 1e100, UNBOUNDED)
-    if w.phase == COARSE and w.steps % _CHECK_EVERY == 0:
+    if w.phase == COARSE and (w.steps % _CHECK_EVERY == 0 or w.steps >= w.step_limit):
         crawling = (w.t - w.checkpoint) * w.step_limit < 1e-3 * _CHECK_EVERY * w.horizon and w.steps > _CHECK_EVERY
         if crawling or w.steps >= w.step_limit:
             retire(w, w.alive[0], TOO_MANY_STEPS)
@@ -160,11 +177,22 @@ def _retire_hopeless(w: Workspace) -> None:
 
 
 @kernel
+def _starts_steeply(w: Workspace) -> bool:
+    """Whether halving the first step would gain too little for the gap between the passes to bound the error."""
+    for operator in range(w.operators):
+        if largest(operator_number(w, operator, OP_FRACTAL) < 0.85) > 0.0:
+            return True
+    return False
+
+
+@spliced
 def _try_step(w: Workspace) -> None:
     span = w.stops[w.stop + 1] - w.stops[w.stop]
     if w.phase == FINE and w.done >= w.mesh_end:
         w.part, w.mesh_end = w.mesh_share * w.mesh[w.mesh_place], w.done + w.mesh[w.mesh_place]
         w.mesh_place += 1
+        if w.t == 0.0 and w.plan_checks and _starts_steeply(w):
+            w.part /= 32.0
     w.h = w.part * span
     can_shrink = w.h > _shortest(w)
     if not collocate(w, w.done + w.part == 1.0):
@@ -177,8 +205,7 @@ def _try_step(w: Workspace) -> None:
     complete(w)
     error = step_error(w) if w.phase == COARSE else 0.0
     if error > 1.0 and can_shrink:
-        if error > 30.0:
-            allow_for_rounding(w)
+        allow_for_rounding(w)
         # The error of a smooth step falls 32-fold with each halving; that of a step after a jump, about fourfold.
         for _ in range(min(4, 1 + int(math.log2(error) / (2.0 if w.fresh else 5.0)))):
             w.part *= 0.5 if w.part * span > _shortest(w) else 1.0
@@ -188,10 +215,12 @@ def _try_step(w: Workspace) -> None:
         retire(w, w.trouble[0] >= largest(w.trouble[0]), UNBOUNDED)
         w.forced = 0
     _accept(w, error, span)
+    if w.phase == COARSE and w.steps % 8 == 0 and w.h < w.horizon / 1024.0:
+        allow_for_rounding(w)
     _retire_hopeless(w)
 
 
-@kernel
+@spliced
 def march(w: Workspace) -> int:
     """Go on until the horizon, or until Python is needed."""
     while largest(w.alive[0]) > 0.0:

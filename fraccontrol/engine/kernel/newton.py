@@ -18,14 +18,16 @@ def _differentiate(w: Workspace) -> None:
     here = offset(w.trial, 2 * n)
     for j in range(n):
         value = probe[1 + j]
-        size = higher(fabs(value), 1e-4 * w.size[j])
-        probe[1 + j] = value + 1e-7 * where(size, size, 1e-3)
+        # The nudge must suit how far the state will move, or rounding passes for a derivative.
+        movement = fabs(w.coupling[w.operator_of[j] * BLOCK + BLOCK - 1] * here[j])
+        size = higher(fabs(value), 1e-4 * higher(movement, w.size[j]))
+        probe[1 + j] = value + 1e-7 * where(size > 1e-200, size, 1e-3)
         inverse = 1.0 / (probe[1 + j] - value)
         if w.reader_starts[j] < w.reader_starts[j + 1]:
             call(w.model, SLOPES, probe, w.constants, w.scratch)
         for place in range(w.reader_starts[j], w.reader_starts[j + 1]):
             i = w.readers[place]
-            w.jacobian[w.block_of[i * n + j]] = (w.scratch[i] - here[i]) * inverse
+            w.jacobian[w.block_of[i * n + j]] = (w.scratch[i] - here[i]) * inverse * w.blend
         probe[1 + j] = value
 
 

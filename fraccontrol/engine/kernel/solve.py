@@ -26,11 +26,25 @@ from ..layout import (
     WATCH_SIZE,
 )
 from .accuracy import run_error
-from .lanes import Pointer, Workspace, call, copy, fill, kernel, lane_count, largest, offset, reals, spread, where
+from .lanes import (
+    Pointer,
+    Workspace,
+    call,
+    copy,
+    fill,
+    kernel,
+    lane_count,
+    largest,
+    offset,
+    reals,
+    spliced,
+    spread,
+    where,
+)
 from .march import begin_pass, march, retire
 
 _ROUNDS = 6
-_FINE_TOLERANCE = 0.1  # of the coarse one, so that the gap shows the errors of iteration and of the exponentials too
+_FINE_TOLERANCE = 0.15  # of the coarse one, so that the gap shows the errors of iteration and of the exponentials too
 
 
 @kernel
@@ -92,7 +106,7 @@ def _next_pass(w: Workspace) -> int:
     return COARSE
 
 
-@kernel
+@spliced
 def obey(w: Workspace, command: int) -> int:
     """Carry out a command. SOLVE does everything; the others let Python drive the two passes side by side."""
     if command == FINISH:

@@ -1,0 +1,183 @@
+"""Sweeps against single runs, on threads and on a cluster."""
+
+import os
+
+import numpy as np
+import pytest
+
+import fraccontrol as fc
+from fraccontrol.engine import native
+from fraccontrol.runs.sweep import Sweeper
+
+TURKEY = fc.load_scenario("turkey")
+INDONESIA = fc.load_scenario("indonesia")
+GROWTH = fc.Scenario(
+    model={"equations": {"y": "k*y^2"}, "initial": {"y": 1}, "parameters": {"k": -1}}, simulation={"horizon": 5}
+)
+RATES = {"model.parameters.r": np.linspace(0.002, 0.004, 700)}
+
+
+@pytest.mark.parametrize(
+    ("key", "values"),
+    [
+        ("model.parameters.r", np.linspace(0.002, 0.004, 19)),
+        ("model.initial.P1", [0.1, 0.3, 1, 2]),
+        ("plant.order", [0.5, 0.7, 0.9, 0.99, 1.0]),
+        ("plant.order.S", [0.6, 0.8, 0.9, 1.0]),
+        ("plant.fractal", [0.6, 0.8, 0.9, 1.0]),
+        ("plant.delay", [0.2, 0, 0.1, 0.2, 0.2, 0.2]),
+        ("controllers.pid.kd", [0, -0.001, -0.002, -0.003]),
+        ("controllers.pid.integral_order", [0.5, 0.999, 1.0, 1.001, 1.1]),
+        ("controllers.pid.period", [0, 1, 2.5]),
+        ("controllers.pid.lag", [0, 1, 2.5]),
+    ],
+)
+def test_a_batch_agrees_with_single_runs(key, values):
+    batch = TURKEY.sweep({key: values}, "pid")
+    assert (batch.status == "ok").all()
+    assert (batch.error_estimate <= 1e-6).all()
+    for run, value in enumerate(values):
+        single = TURKEY.replace({key: value}).run("pid")
+        for name, found in single.states.items():
+            assert batch[name][run] == pytest.approx(found, abs=1e-6 * found.max())
+        assert batch.metrics["tracking.P1.iae"][run] == pytest.approx(single.metrics["tracking"]["P1"]["iae"], rel=1e-5)
+        assert batch.metrics["peak.P1"][run] == pytest.approx(single.metrics["peak"]["P1"], rel=2e-6)
+
+
+def test_other_values_compile_nothing():
+    INDONESIA.sweep({"plant.order": [0.9] * 4}, "fopid")
+    INDONESIA.run("fopid")
+    before = len(native._loaded)
+    keys = {"plant.order": [0.9, 1.0], "plant.delay": [0.5, 1.2], "controllers.fopid.loops.dosing.ki": [0, -1e-9]}
+    INDONESIA.sweep(keys | {"model.parameters.beta": [0.5, 0.6]}, "fopid", grid=True, keep=[])
+    assert len(native._loaded) == before
+
+
+def test_a_computed_target_follows_the_swept_parameter():
+    batch = TURKEY.sweep({"model.parameters.Theta": [30, 40]}, fc.StatePID(kp=-1), keep="S.target")
+    assert batch["S.target"][:, 0] == pytest.approx([300, 400])
+
+
+def test_the_thread_count_changes_nothing():
+    one, three = (TURKEY.sweep(RATES, threads=count) for count in (1, 3))
+    assert np.array_equal(one["P1"], three["P1"])
+
+
+def test_a_diverging_run_spoils_no_other():
+    rates = np.array([-1, 0.1, 2, -3, 0.5, 0.15])
+    with pytest.warns(fc.FraccontrolWarning, match="2 of 6 runs failed"):
+        batch = GROWTH.sweep({"model.parameters.k": rates})
+    assert batch.failed.tolist() == [False, False, True, False, True, False]
+    assert "t = 0.5" in batch.reasons[2]
+    assert np.isnan(batch["y"][2]).all()
+    assert batch["y"][~batch.failed] == pytest.approx(1 / (1 - rates[~batch.failed, None] * batch.time), abs=4e-6)
+
+
+def test_a_grid_with_an_impossible_corner():
+    with pytest.warns(fc.FraccontrolWarning, match="does not start"):
+        batch = GROWTH.sweep({"plant.order": [0.4, 0.9], "plant.fractal": [0.5, 0.8, 1.0]}, grid=True)
+    assert batch.failed.reshape(batch.shape).tolist() == [[True, False, False], [False] * 3]
+    assert len(batch.plot().axes[0].get_lines()) == 5
+    assert batch.plot_metric("final.y").axes[0].get_xlabel() == "order"
+    assert batch.to_pandas()["status"].tolist() == ["failed"] + ["ok"] * 5
+    assert len(batch.to_pandas(trajectories=True)) == 36
+
+
+def test_metrics_only_keeps_no_trajectories():
+    batch = TURKEY.sweep(RATES, keep=[])
+    assert batch._rows.trajectories.nbytes == 0
+    with pytest.raises(KeyError, match="keep"):
+        batch["S"]
+
+
+def test_python_laws_and_horizons_can_be_swept():
+    batch = TURKEY.sweep({"model.parameters.r": [0.002, 0.003]}, lambda t, seen: 0.05)
+    assert batch["P1"][1] == pytest.approx(TURKEY.run()["P1"], abs=1e-4)
+    assert GROWTH.sweep({"simulation.horizon": [1, 3]}, keep=[]).metrics["final.y"] == pytest.approx([0.5, 0.25])
+    with pytest.raises(fc.InputError, match="line up"):
+        GROWTH.sweep({"simulation.horizon": [1, 3]})
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"model.parameters.Thetta": [1]}, "Did you mean 'Theta'"),
+        ({"plant.ordr": [1]}, "Did you mean 'order'"),
+        ({"plant.order": [0.5, 1.5]}, "1.5 is out of range"),
+        ({"plant.order": [0.5, np.nan]}, "finite"),
+        ({"plant.order": [[0.5], 1]}, "flat"),
+        ({"plant.order": []}, "non-empty"),
+        ({"plant.order": [0.8, 0.9], "plant.fractal": [0.7, 0.8, 0.9]}, "grid"),
+        ({"controllers.pid.kp": [1]}, "would change nothing"),
+        ({}, "what to vary"),
+    ],
+)
+def test_bad_sweeps_are_refused(values, words):
+    with pytest.raises(fc.InputError, match=words):
+        TURKEY.sweep(values)
+
+
+def test_a_held_mesh_makes_results_smooth():
+    sweeper = Sweeper(TURKEY, fc.Controller(), ["model.parameters.r"], [0.003], keep=[])
+    sweeper.hold_mesh([0.003])
+    totals = [sweeper.run([[rate]]).metrics["total.P1"][0] for rate in np.linspace(0.003, 0.00301, 12)]
+    assert np.abs(np.diff(totals, 3)).max() < 1e-7 * totals[0]
+
+
+def test_a_saved_batch_comes_back_whole(tmp_path):
+    batch = TURKEY.sweep({"plant.order": [0.8, 0.9]}, "pid")
+    batch.save(tmp_path / "batch.npz")
+    assert fc.load_result(tmp_path / "batch.npz").to_dict() == batch.to_dict()
+
+
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
+    solved, solve = [], Sweeper.solve_chunk
+
+    def counting(self, values, pieces):
+        solved.append(len(values))
+        if len(solved) == 10:
+            raise KeyboardInterrupt
+        return solve(self, values, pieces)
+
+    monkeypatch.setattr(Sweeper, "solve_chunk", counting)
+    with pytest.raises(KeyboardInterrupt):
+        TURKEY.sweep(RATES, out=tmp_path, threads=1)
+    min(tmp_path.glob("*.npz")).write_bytes(b"damaged")
+    resumed = TURKEY.sweep(RATES, out=tmp_path, threads=1)
+    assert sum(solved[10:]) == 700 - sum(solved[1:9])
+    assert np.array_equal(resumed["S"], TURKEY.sweep(RATES)["S"])
+    with pytest.raises(fc.InputError, match="different sweep"):
+        TURKEY.sweep(RATES, "pid", out=tmp_path)
+
+
+def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(monkeypatch):
+    import psutil
+    from distributed import Client, LocalCluster
+
+    from fraccontrol.runs.batch import Rows
+
+    values = {"model.parameters.beta": np.linspace(0.4, 0.7, 1500)}
+    expected = INDONESIA.sweep(values, "fopid", keep="H")
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        victims, put = list(client.run(os.getpid).values())[:1], Rows.put
+
+        def killing(self, where, rows):
+            while victims:
+                psutil.Process(victims.pop()).kill()
+            put(self, where, rows)
+
+        monkeypatch.setattr(Rows, "put", killing)
+        batch = INDONESIA.sweep(values, "fopid", keep="H", client=client)
+    assert not victims
+    assert np.array_equal(batch["H"], expected["H"])
+    assert np.array_equal(batch.metrics["cost"], expected.metrics["cost"])
+
+
+def test_threads_may_share_a_scenario():
+    from concurrent.futures import ThreadPoolExecutor
+
+    scenario = fc.load_scenario("turkey")
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: scenario.run("pid")["S"], range(40)))
+    assert all(np.array_equal(each, results[0]) for each in results)
