@@ -1,6 +1,8 @@
 """fraccontrol tune"""
 
 import re
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -90,13 +92,17 @@ def tune(
             options |= {} if points is None else {"points": points}
             found = tuning.trade_off(loaded, controller, objectives=[objective, against], client=client, **options)
     feasible = against is not None or found.feasible
+    if out is not None and against is not None:  # before any printing, which a closed pipe would cut short
+        found.save(out)
+    elif out is not None and feasible:
+        command = f"\nfraccontrol {shlex.join(sys.argv[1:])}" if sys.argv[1:2] == ["tune"] else ""
+        found.save(out, f"{found._heading()}.{command}")
     if not as_json:
         for place, (heading, rows) in enumerate(found._tables()):
             print_table(heading, rows, title="" if place else found._heading())
         for note in found.notes:
             print(note)
     if out is not None and feasible:
-        found.save(out)
         shared.announce(out, as_json)
     shared.save_plot(plot, lambda: found.plot() if against else found.plot(signal or None), as_json)
     if as_json:

@@ -31,6 +31,7 @@ class Bench(ABC):
     metric_names: Sequence[str]
     names: Sequence[str]  # that a running cost may read
     usual_objective: str
+    slow = False  # whether candidates are evaluated one at a time, not in batches
     limits: Sequence[str] = ()  # signals that the plant's own constraints bound
 
     def __init__(self) -> None:
@@ -44,11 +45,6 @@ class Bench(ABC):
         name = f"tuned_quantity_{len(self.integrands)}"
         self.integrands[name] = text
         return f"total.{name}"
-
-    @property
-    @abstractmethod
-    def slow(self) -> bool:
-        """Whether candidates are evaluated one at a time, not in batches."""
 
     @abstractmethod
     def propose(self, key: str, present: float | None) -> Range:

@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import FraccontrolError, InputError, SimulationError, quoted
 from ...linear.metrics import step_metrics
 from ...linear.response import TOLERANCE, Signal, _sample_times, solve_step, step_response, transient_time
+from ...linear.rules import Gains
 from ...linear.stability import has_stable_roots, why_improper
 from ...linear.transfer import TransferFunction, as_transfer
 from ...policies.base import PREFIX
@@ -32,8 +33,8 @@ _REPORTED = 1001
 def _as_pid(controller: Any) -> PID:
     if controller is None:
         return PID()
-    if hasattr(controller, "as_dict"):  # the gains of a tuning rule
-        return PID(**{name: value for name, value in controller.as_dict().items() if value})
+    if isinstance(controller, Gains):
+        return PID().replace(controller.as_dict())
     made = load_controller(controller) if isinstance(controller, str) else as_controller(controller)
     if not isinstance(made, PID):
         raise InputError(f"a transfer function is tuned with a pid, not {made.type!r}. Give an fc.PID.", PREFIX)
@@ -152,7 +153,7 @@ class LinearBench(Bench):
             step = step_metrics((lambda _: y) if coarse else output, t, final, coarse=coarse)
             metrics["overshoot"] = step["Overshoot"]
             for name, key in (("settling_time", "SettlingTime"), ("rise_time", "RiseTime")):
-                metrics[name] = math.inf if math.isnan(step[key]) else step[key]
+                metrics[name] = math.inf if math.isnan(step[key]) or not final else step[key]
         signals = None
         if everything or self._integrands or self.wanted.intersection(_OF_INPUT):
             applied = solve_step(to_input, self.times, coarse=coarse, stable=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,8 @@ class LinearLoop:
         self._settings = {name: part[name] for name in SHAPE}
         self._places = {name: keys.index(part.key(name)) for name in SHAPE if part.key(name) in keys}
 
-    def settings(self, row: np.ndarray) -> dict[str, float]:
-        return self._settings | {name: float(row[place]) for name, place in self._places.items()}
+    def settings(self, row: np.ndarray) -> dict[str, Any]:
+        return self._settings | {name: row[place] for name, place in self._places.items()}
 
     def open_loop(self, row: np.ndarray) -> TransferFunction:
         """The controller and the plant in series, broken at the plant's input."""
@@ -41,7 +42,7 @@ class LinearLoop:
 
 
 def _law(settings: Mapping[str, float], proportional: float, derivative: float) -> TransferFunction:
-    gains = {name: value for name, value in settings.items() if not name.endswith("_weight")}
+    gains = {name: float(value) for name, value in settings.items() if not name.endswith("_weight")}
     return Gains(**gains | {"kp": proportional * gains["kp"], "kd": derivative * gains["kd"]}).transfer_function()
 
 

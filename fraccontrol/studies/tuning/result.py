@@ -70,7 +70,7 @@ class Tuning:
             self._others = _metric_rows(self.before, self.after)
         self.notes = list(bench.notes)
         if bench.plants > 1:
-            self.notes.append(f"Goals are over {bench.plants} plants, and constraints hold on the worst of them.")
+            self.notes.append(f"Goals are over {bench.plants} plants, and each constraint is judged on its worst.")
         self.warnings = [*problem.cautions, *self._verdicts(problem, winner), *_run_warnings(batch)]
 
     def _verdicts(self, problem: Problem, winner: Scores) -> list[str]:
@@ -94,12 +94,12 @@ class Tuning:
         def figures(scores: Any) -> list[Any]:
             return [scores.objectives[0, 0], *scores.reached[0], bool(scores.feasible[0])]
 
-        own = [f"share over the limit on {name}" for name in problem.bench.limits]
+        own = [f"over the limit on {name} (%)" for name in problem.bench.limits]
         labels = [self._label, *own, *map(str, problem.constraints[len(own) :]), "feasible"]
         columns = figures(old) if ran else [None] * len(labels), figures(winner)
         rows: list[list[Any]] = [list(row) for row in zip(labels, *columns, strict=True)]
         for row in rows[1 : 1 + len(own)]:
-            row[1:] = [None if share is None else round(share, 9) for share in row[1:]]
+            row[1:] = [None if share is None else round(100 * share, 4) for share in row[1:]]
         return rows if problem.constraints else rows[:1]
 
     def _tables(self) -> list[Table]:

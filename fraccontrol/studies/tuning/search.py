@@ -19,6 +19,7 @@ _STEP = 1e-4  # of the finite differences, in the unit cube
 _INSIDE = 1e-5  # how far within its constraints the polish aims
 _POLISH_EVALUATIONS = 30
 _FINALISTS = 4
+_WORTH_A_RESTART = 15  # generations left in the budget
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Aim:
 
     def ranked(self, scores: Scores) -> Scores:
         return scores[np.argsort(self.merit(scores), kind="stable")]
+
+
+def _objective(merit: float) -> float:
+    return math.sinh(merit) if merit < _INFEASIBLE else math.inf
 
 
 class _Enough(Exception):
@@ -70,8 +75,7 @@ class Search:
     def minimise(self, aim: Aim, budget: int) -> Scores:
         """The best candidate, scored at full accuracy."""
         self._best = math.nan
-        evolved = self._evolve(aim, budget)
-        seen = [self.problem.score(evolved.points[: 2 * WIDE], Accuracy.FINE)]
+        seen = [self.problem.score(self._explore(aim, budget), Accuracy.FINE)]
         self._polish(aim, seen)
         winner = self._check(aim, aim.ranked(Scores.joined(seen)))
         if not winner.usable[0]:
@@ -103,27 +107,40 @@ class Search:
         places = self._rng.permuted(np.tile(np.arange(count), (self._size, 1)), axis=1).T
         return (places + self._rng.random(places.shape)) / count
 
-    def _first_population(self, aim: Aim, count: int, budget: int) -> tuple[Scores, int]:
+    def _first_population(self, aim: Aim, count: int, budget: int, afresh: bool) -> tuple[Scores, int]:
         """A population of which enough can run, and the number of candidates that finding it took."""
-        earlier = [aim.ranked(Scores.joined(self._seen))[: 8 * count : 16]] if self._seen else []
+        earlier = [aim.ranked(Scores.joined(self._seen))[: 8 * count : 16]] if self._seen and not afresh else []
         drawn: list[Scores] = []
         while not drawn or (Scores.joined(drawn).usable.sum() < count / 4 and (len(drawn) + 1) * count <= budget / 2):
             points = self._spread_out(count)
-            if not drawn:
+            if not self._seen:
                 points[0] = self.problem.space.start
             drawn.append(self._score(aim, points, Accuracy.ROUGH))
-        population = Scores.joined([*earlier, aim.ranked(Scores.joined(drawn))])[:count]
-        if not population.usable.any():
-            raise self._nothing_ran()
-        return population, len(drawn) * count
+        return Scores.joined([*earlier, aim.ranked(Scores.joined(drawn))])[:count], len(drawn) * count
 
-    def _evolve(self, aim: Aim, budget: int) -> Scores:
-        """The global search. It gives its best candidates, best first."""
+    def _explore(self, aim: Aim, budget: int) -> np.ndarray:
+        """The global search. It starts afresh while the budget lasts, until two populations end at the same value."""
+        wanted = min((4 if self.problem.bench.slow else 8) * self._size, 128, budget // 8)
+        count, bests = WIDE * max(1, math.ceil(wanted / WIDE)), [math.inf]
+        while len(bests) == 1 or budget >= _WORTH_A_RESTART * count:
+            first, spent = self._first_population(aim, count, budget, afresh=len(bests) > 1)
+            if not first.usable.any():
+                break
+            best, generations = self._evolve(aim, first, (budget - spent) // count)
+            budget -= spent + generations * count
+            if best < _INFEASIBLE and math.isclose(_objective(best), _objective(min(bests)), rel_tol=10 * _CONVERGED):
+                break
+            bests.append(best)
+        ranked = aim.ranked(Scores.joined(self._seen))
+        if not ranked.usable[0]:
+            raise self._nothing_ran()
+        # The very best may owe their rank to the rough solver's error, so go ever more thinly down the list.
+        return ranked.points[np.unique(np.geomspace(1, len(ranked), WIDE).astype(int)) - 1]
+
+    def _evolve(self, aim: Aim, first: Scores, generations: int) -> tuple[float, int]:
+        """Evolve one population. Gives its best merit, and the generations that it took."""
         from scipy.optimize import differential_evolution
 
-        wanted = min((4 if self.problem.bench.slow else 8) * self._size, 128, budget // 8)
-        count = WIDE * max(1, math.ceil(wanted / WIDE))
-        first, spent = self._first_population(aim, count, budget)
         seen: list[Scores] = []
 
         def merits(columns: np.ndarray) -> np.ndarray:
@@ -131,19 +148,16 @@ class Search:
             return aim.merit(seen[-1])
 
         def converged(intermediate_result: Any) -> bool:
-            better = np.sort(intermediate_result.population_energies)[: count // 2]
-            if better[-1] >= _INFEASIBLE:
-                return False
-            low, high = np.sinh(better[[0, -1]])
-            return bool(high - low <= _CONVERGED * abs(low))
+            low, high = np.sort(intermediate_result.population_energies)[[0, len(first) // 2]]
+            return high < _INFEASIBLE and math.isclose(_objective(low), _objective(high), rel_tol=_CONVERGED)
 
-        differential_evolution(
+        found = differential_evolution(
             merits,
             [(0, 1)] * self._size,
             strategy="randtobest1bin",
             recombination=0.9,
             init=first.points,
-            maxiter=(budget - spent) // count,
+            maxiter=generations,
             tol=0,
             callback=converged,
             polish=False,
@@ -151,9 +165,7 @@ class Search:
             vectorized=True,
             rng=self._rng,
         )
-        ranked = aim.ranked(Scores.joined(seen))
-        # The very best may owe their rank to the rough solver's error, so go ever more thinly down the list.
-        return ranked[np.unique(np.geomspace(1, len(ranked), WIDE).astype(int)) - 1]
+        return found.fun, len(seen) - 1
 
     def _polish(self, aim: Aim, seen: list[Scores]) -> None:
         """Add SLSQP's iterates to `seen`. A point and its finite differences are one batch."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ...scenario.scenario import Scenario
 from ..ensemble import Ensemble
 from .bench import ERRORS, TRACKING, Accuracy, Bench
 from .margins import MARGINS, UNSTABLE, LinearLoop, closes_stably, margins_of
+from .nyquist import Nyquist
 from .probe import probe
 from .proposals import for_pid, for_state_pid
 from .space import Range, Space, Tunable, own_bounds, setting_name
@@ -50,6 +51,9 @@ class ScenarioBench(Bench):
         self, scenario: Scenario, controller: Any, bounds: Any, ensemble: Any, linearize_at: Any, spread: Spread
     ) -> None:
         super().__init__()
+        if scenario.simulation.method != "collocation":
+            self.notes.append(f"Runs use collocation, since the {scenario.simulation.method} scheme has no batches.")
+            scenario = scenario.replace({"simulation.method": "collocation"})
         self.scenario, self._linearize_at, self._spread = scenario, linearize_at, spread
         self.name, self.controller = _chosen(scenario, controller)
         designed = design(scenario, self.controller).controller
@@ -81,7 +85,7 @@ class ScenarioBench(Bench):
         check_values(self.scenario, self._acting, keys, self._ensemble)
 
     @property
-    def slow(self) -> bool:
+    def _needs_margins(self) -> bool:
         return bool(self.wanted.intersection(MARGINS))
 
     def _part(self, path: str) -> _Part:
@@ -116,10 +120,10 @@ class ScenarioBench(Bench):
         rows = np.hstack([np.repeat(values, self.plants, axis=0), np.tile(self._ensemble, (len(values), 1))])
         batch = self._sweeper(accuracy).run(rows, self._spread)
         batch.metrics.update(_over_all_targets(batch))
-        if self.slow:
-            ran = [not runs.any() for runs in batch.failed.reshape(len(values), -1)]
-            found = [self._margins(row, accuracy) if ok else UNSTABLE for row, ok in zip(values, ran, strict=True)]
-            batch.metrics.update({name: np.repeat([each[name] for each in found], self.plants) for name in MARGINS})
+        if self._needs_margins:
+            found = np.array([self._margins(name, values, accuracy) for name in self._loops])
+            worst = [(np.max if UNSTABLE[name] else np.min)(found[:, :, k], axis=0) for k, name in enumerate(MARGINS)]
+            batch.metrics.update(zip(MARGINS, np.repeat(worst, self.plants, axis=1), strict=True))
         return batch
 
     def response(self, controller: Any, name: str) -> Result | None:
@@ -131,16 +135,22 @@ class ScenarioBench(Bench):
         return result
 
     def open_loops(self, row: np.ndarray) -> dict[str, TransferFunction]:
-        return {name: loop.open_loop(row) for name, loop in self._loops.items()} if self.slow else {}
+        return {name: loop.open_loop(row) for name, loop in self._loops.items()} if self._needs_margins else {}
 
-    def _margins(self, row: np.ndarray, accuracy: Accuracy) -> dict[str, float]:
-        """The worst of each margin over the loops."""
-        loops = self.open_loops(row).values()
-        # A conserved total is a root at the origin that no feedback moves.
-        if not all(closes_stably(loop, origin_allowed=True) for loop in loops):
-            return UNSTABLE
-        found = [margins_of(loop, coarse=accuracy == Accuracy.ROUGH) for loop in loops]
-        return {name: (max if UNSTABLE[name] else min)(each[name] for each in found) for name in MARGINS}
+    def _margins(self, name: str, values: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """One loop's margins by candidate: from sampled curves where those will do, and otherwise exactly."""
+        loop = self._loops[name]
+        found = self._curves[name].margins(values) if accuracy == Accuracy.ROUGH else np.full((len(values), 3), np.nan)
+        for place in np.flatnonzero(np.isnan(found[:, 0])):
+            exact = _is_stable(loop, values[place]) and margins_of(
+                loop.open_loop(values[place]), accuracy < Accuracy.CHECKED
+            )
+            found[place] = list((exact or UNSTABLE).values())
+        return found
+
+    @cached_property
+    def _curves(self) -> dict[str, Nyquist]:
+        return {name: Nyquist(loop, partial(_is_stable, loop)) for name, loop in self._loops.items()}
 
     @cached_property
     def _loops(self) -> dict[str, LinearLoop]:
@@ -170,6 +180,11 @@ class ScenarioBench(Bench):
         """When a signal is largest, which in an epidemic is when the inputs act most strongly on it."""
         run = self.response(self.controller, self.name)
         return 0.0 if run is None else float(run.time[np.abs(run[signal]).argmax()])
+
+
+def _is_stable(loop: LinearLoop, row: np.ndarray) -> bool:
+    """A conserved total is a root at the origin that no feedback moves, so such a root is allowed."""
+    return closes_stably(loop.open_loop(row), origin_allowed=True)
 
 
 def _over_all_targets(batch: Batch) -> dict[str, np.ndarray]:

@@ -151,8 +151,13 @@ class Space:
 
     def on_bounds(self, point: np.ndarray) -> dict[str, float]:
         """The keys that sit on a bound, with that bound."""
-        pairs = zip(self.bounds.items(), point.tolist(), strict=True)
-        return {key: pair[share > 0.5] for (key, pair), share in pairs if min(share, 1 - share) < _ON_BOUND}
+        found = {}
+        for (key, pair), share in zip(self.bounds.items(), point.tolist(), strict=True):
+            edge = pair[share > 0.5]
+            # However small, a gain is not 0: its bounds may just be far too wide.
+            if min(share, 1 - share) < (1e-9 if setting_name(key) in GAINS and not edge else _ON_BOUND):
+                found[key] = edge
+        return found
 
 
 def _knee(key: str, low: float, high: float, present: float | None) -> float:

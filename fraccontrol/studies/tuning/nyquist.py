@@ -1,0 +1,77 @@
+"""Margins of many candidates at once, from a plant's frequency response that is evaluated only once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...linear.grid import FREQUENCIES, following, lowest_trusted, subdivided, trace, wrapped
+from .margins import UNSTABLE, LinearLoop
+
+_TURNS = 40  # radians of a delay's phase that the grid follows
+_FADED = 0.3  # the loop gain below which the rest of the curve cannot matter much
+_FINE_BAND = (1e-6, 1e6)
+
+
+class Nyquist:
+    """Sampled Nyquist curves of one loop, which give margins to about 1e-3.
+
+    Curves that wind around -1 equally often are equally stable, so the exact test, `is_stable`, runs once a count.
+    """
+
+    def __init__(self, loop: LinearLoop, is_stable: Callable[[np.ndarray], bool]) -> None:
+        self._loop, self._is_stable = loop, is_stable
+        self._verdicts: dict[int, bool] = {}
+        plant = loop.plant * loop.age
+        lag = plant._longest_delay
+        omega = FREQUENCIES[lowest_trusted([plant._numerator, *plant._factors]) <= FREQUENCIES]
+
+        def logs(omega: np.ndarray) -> np.ndarray:
+            return np.subtract(*plant._logs(1j * omega))
+
+        omega, values, _ = trace(logs, following(lag, omega[omega * lag <= _TURNS]))
+        omega, values = subdivided(logs, omega, values, (omega[:-1] > _FINE_BAND[0]) & (omega[1:] < _FINE_BAND[1]))
+        self._log_s, self._plant = np.log(1j * omega), np.exp(values[0])
+
+    def _curves(self, rows: np.ndarray) -> np.ndarray:
+        of = self._loop.settings(rows.T[:, :, None])
+        rate = np.exp(of["derivative_order"] * self._log_s)
+        law = (
+            of["kp"]
+            + of["ki"] * np.exp(-of["integral_order"] * self._log_s)
+            + of["kd"] * rate / (1 + of["filter"] * rate)
+        )
+        return np.broadcast_to(law * self._plant, (len(rows), len(self._plant)))
+
+    def margins(self, rows: np.ndarray) -> np.ndarray:
+        """The margins by candidate, or NaN where the samples cannot tell."""
+        with np.errstate(all="ignore"):
+            curves = self._curves(rows)
+            gain, phase, distance = np.log(np.abs(curves)), np.angle(-curves), np.abs(1 + curves)
+            angle = np.angle(1 + curves)
+            turns = wrapped(np.diff(angle))
+            power = np.log(distance[:, 0] / distance[:, 1]) / (self._log_s[1] - self._log_s[0]).real
+            # The phase at frequency 0, followed back from infinity, less that of the integrators there.
+            count = (angle[:, -1] - turns.sum(axis=1)) / np.pi + power / 2
+            clear = (np.abs(count - np.rint(count)) < 0.1) & (np.abs(turns).max(axis=1) < 2.5)
+            clear &= np.abs(curves[:, -1]) < _FADED
+            gain_margin = np.exp(_least_at_zeros(phase, gain, widest=2.0))
+            gain_margin = np.fmin(gain_margin, np.where(np.abs(phase[:, 0]) < 1e-3, np.exp(np.abs(gain[:, 0])), np.inf))
+            phase_margin = np.degrees(_least_at_zeros(gain, phase, angles=True))
+            found = np.column_stack([gain_margin, phase_margin, 1 / np.minimum(distance.min(axis=1), 1)])
+        found[~clear] = np.nan
+        for place in np.flatnonzero(clear):
+            if (winding := round(count[place])) not in self._verdicts:
+                self._verdicts[winding] = self._is_stable(rows[place])
+            if not self._verdicts[winding]:
+                found[place] = list(UNSTABLE.values())
+        return found
+
+
+def _least_at_zeros(level: np.ndarray, other: np.ndarray, widest: float = np.inf, angles: bool = False) -> np.ndarray:
+    """By row, the least size of `other` where `level` passes 0 by a step of at most `widest`."""
+    row, at = np.nonzero((level[:, :-1] * level[:, 1:] < 0) & (np.abs(np.diff(level)) <= widest))
+    share, change = level[row, at] / (level[row, at] - level[row, at + 1]), other[row, at + 1] - other[row, at]
+    there = wrapped(other[row, at] + share * wrapped(change)) if angles else other[row, at] + share * change
+    least = np.full(len(level), np.inf)
+    np.minimum.at(least, row, np.abs(there))
+    return least
