@@ -6,21 +6,12 @@ import itertools
 from common import best_time, show
 
 import fraccontrol as fc
-from fraccontrol.studies.explore import explore
 
 RUNS = 10_000
-UNCERTAINTY = {
-    "model.parameters.beta": {"type": "log-normal", "sigma": 0.08},
-    "model.parameters.h1": {"type": "log-normal", "sigma": 0.15},
-    "model.parameters.r2": {"type": "log-normal", "sigma": 0.1},
-    "model.parameters.r4": {"type": "log-normal", "sigma": 0.1},
-    "plant.order": {"type": "triangular", "min": 0.9, "max": 1.0},
-    "plant.delay": {"type": "values", "values": [0.5, 1.0, 1.5]},
-}
 
 
 def main() -> None:
-    scenario = fc.load_scenario("indonesia").replace(uncertainty=UNCERTAINTY)
+    scenario = fc.load_scenario("indonesia")
     together = best_time(lambda: fc.monte_carlo(scenario, "fopid", size=RUNS, progress=False), 1)
     show(f"{RUNS:,} Monte Carlo runs of indonesia under fopid, all cores", together, "s", "under 10 s")
 
@@ -34,10 +25,10 @@ def main() -> None:
     show("  slower when every plant has a delay of its own", 20 * apart / together)
 
     indices = best_time(lambda: fc.sobol(scenario, "fopid", size=256, progress=False), 1)
-    show("Sobol indices of 6 numbers from 2,048 runs", indices, "s")
+    show(f"Sobol indices of {len(scenario.uncertainty)} numbers, 256 samples", indices, "s")
 
     if importlib.util.find_spec("ipywidgets"):
-        slider = explore(scenario, "fopid").sliders["controller.loops.distancing.kp"]
+        slider = fc.explore(scenario, "fopid").sliders["controller.loops.distancing.kp"]
         places = itertools.cycle([slider.index + 1, slider.index])
         show(
             "Solve and redraw after a slider moves",

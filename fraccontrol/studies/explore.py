@@ -13,6 +13,7 @@ from ..errors import FraccontrolError, InputError, unknown
 from ..files.atomic import PathLike
 from ..plant.task import LIMIT_SLACK
 from ..policies.base import PREFIX, Controller
+from ..policies.schedule import Schedule
 from ..report.live_plot import LivePlot
 from ..report.tables import cell
 from ..runs.batch import Batch
@@ -31,8 +32,7 @@ def _widgets() -> Any:
         import ipywidgets
     except ImportError:
         raise FraccontrolError(
-            'sliders need ipywidgets. Install the extra with pip install "fraccontrol[widgets]", or ".[widgets]" in '
-            "a checkout, and restart Jupyter."
+            'sliders need ipywidgets. Install the extra, pip install ".[widgets]", and restart Jupyter.'
         ) from None
     return ipywidgets
 
@@ -42,7 +42,10 @@ def _usual_signals(sweeper: Sweeper) -> list[str]:
     moved = [name for name in loop.inputs if f"{name}.P" in loop.terms][:3]
     moved = moved or [name for name in loop.inputs if loop.applied[name] is not loop.nominal[name]][:4]
     tracked = [name for name, _ in loop.targets.values()]
-    return list(dict.fromkeys([*tracked, *headline_signals(task)]))[: _MOST_PANELS - len(moved)] + moved
+    return (
+        list(dict.fromkeys([*tracked, *headline_signals(task), *task.plant.states]))[: _MOST_PANELS - len(moved)]
+        + moved
+    )
 
 
 class Explorer:
@@ -68,7 +71,8 @@ class Explorer:
         names = list(dict.fromkeys(names))
         targets = [target for each in names if (target := f"{each}.target") in sweeper.runner.reported]
         sweeper.keep = tuple(dict.fromkeys([*names, *targets]))
-        self._plot = LivePlot(scenario, names, held=bool(sweeper.runner.loop.readings) or chosen.type != "pid")
+        held = bool(sweeper.runner.loop.readings) or isinstance(sweeper._design.controller, Schedule)
+        self._plot = LivePlot(scenario, names, held)
         quick = self._warm(offered)
 
         self.sliders = {
@@ -77,7 +81,7 @@ class Explorer:
                 value=self._start[key],
                 description=key.removeprefix(f"{PREFIX}.").removeprefix("loops.").removeprefix("model.parameters."),
                 continuous_update=quick,
-                style={"description_width": "13em"},
+                style={"description_width": "14em"},
                 layout={"width": "auto"},
             )
             for key, values in offered.items()
@@ -86,7 +90,7 @@ class Explorer:
         self._image = widgets.Image(format="png", layout={"max_width": "960px", "width": "100%"})
         reset = widgets.Button(description="Reset")
         reset.on_click(self._reset)
-        columns = {"grid_template_columns": "repeat(auto-fill, minmax(27em, 1fr))", "max_width": "960px"}
+        columns = {"grid_template_columns": "repeat(auto-fill, minmax(28em, 1fr))", "max_width": "960px"}
         # The text goes last, so that a long message never moves a slider from under the pointer.
         grid = widgets.GridBox([*self.sliders.values(), reset], layout=columns)
         self.widget = widgets.VBox([grid, self._image, self._status])

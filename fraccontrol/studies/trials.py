@@ -9,7 +9,7 @@ from ..errors import InputError, unknown, warn
 from ..plant.task import Task
 from ..policies.base import PREFIX, Controller, Design
 from ..policies.law import Law
-from ..report.tables import flatten
+from ..policies.pid import PID
 from ..runs.batch import Batch
 from ..runs.single import design
 from ..runs.spread import Spread
@@ -40,20 +40,22 @@ def line_up(scenario: Scenario, controllers: Any, seed: int | None = None) -> di
     return _with_one_seed(named, seed if seed is None else checked(whole(0, 2**53), seed, "seed"))
 
 
+def _seeds(controller: Any) -> dict[str, int]:
+    """The seeds of a controller's noise, by key."""
+    if isinstance(controller, PID):
+        return {part.key("seed"): part["seed"] for part in controller._parts() if part["noise"]}
+    return {"seed": controller.seed} if getattr(controller, "noise", None) else {}
+
+
 def _with_one_seed(named: dict[str, Controller], seed: int | None) -> dict[str, Controller]:
-    tables = {name: flatten(each.to_dict()) for name, each in named.items()}
-    noisy = {
-        name: {key: value for key, value in table.items() if key.split(".")[-1] == "seed"} or {"seed": 0}
-        for name, table in tables.items()
-        if "seed" in type(named[name]).model_fields and any("noise" in key.split(".") and table[key] for key in table)
-    }
+    noisy = {name: seeds for name, controller in named.items() if (seeds := _seeds(controller))}
     if seed is None:
         own = list(dict.fromkeys(value for seeds in noisy.values() for value in seeds.values()))
         if len(noisy) < 2 or len(own) < 2:
             return named
         seed = own[0]
         warn(f"the controllers have different seeds. All now use seed {seed}, so that they see the same noise.")
-    return named | {name: named[name].replace(dict.fromkeys(["seed", *seeds], seed)) for name, seeds in noisy.items()}
+    return named | {name: named[name].replace(dict.fromkeys(seeds, seed)) for name, seeds in noisy.items()}
 
 
 def headline_signals(task: Task) -> list[str]:

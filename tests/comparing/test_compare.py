@@ -30,9 +30,9 @@ def test_without_an_objective_nothing_is_ranked(tank):
 
 
 class Cancel(fc.Controller):
-    """Cancels the inflow that its model has, all but 0.6: the tank's optimum, as a plan or as a law with a state."""
+    """Cancels the inflow that its model has, all but 0.6: as a plan or as a law with a state."""
 
-    type: str = "optimal"
+    type: str = "cancel"
     lawful: bool = False
     spare: float = 0.6
 
@@ -47,8 +47,10 @@ class Cancel(fc.Controller):
 
 
 def test_the_gap_is_measured_from_the_optimum(tank):
-    found = fc.compare(tank, {"best": Cancel(), "enough": "enough", "none": None}).to_dict()
-    assert [entry["gap"] for entry in found.values()] == pytest.approx([0, 0.5 / 0.32 - 1, -1])
+    # The cheapest way to hold x under 1.2 is u = -0.4 throughout, which costs 0.32.
+    found = fc.compare(tank, [fc.Optimal(), "enough", None], ensemble={A: [1.5]})
+    assert [entry["gap"] for entry in found.to_dict().values()] == pytest.approx([0, 0.5 / 0.32 - 1, -1], abs=1e-4)
+    assert found.stress["optimal"].metrics["peak.x"] == pytest.approx([2.2], abs=1e-4)
 
 
 @pytest.mark.parametrize("lawful", [False, True])

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fraccontrol as fc
-from fraccontrol.studies.explore import explore
 
 pytest.importorskip("ipywidgets")
 
@@ -14,7 +13,7 @@ def curve(explorer, name):
 
 
 def test_a_slider_redraws_the_run_that_it_stands_for(tank):
-    explorer = explore(tank, "pid", sliders={"controllers.pid.kp": [0, 5], "model.parameters.a": None})
+    explorer = fc.explore(tank, "pid", sliders={"controllers.pid.kp": [0, 5], "model.parameters.a": None})
     before = explorer._image.value
     explorer.sliders["controller.kp"].value = 0.5
     time = np.linspace(0, 2, 9)
@@ -38,7 +37,7 @@ def test_no_slider_compiles_anything(monkeypatch):
         original(self, program, lanes, *rest)
 
     monkeypatch.setattr(workspace.Workspace, "__init__", spy)
-    explorer = explore("turkey", "pid", signals="P1")
+    explorer = fc.explore("turkey", "pid", signals="P1")
     warmed = set(built)
     assert len(warmed) == 2
     assert {"controller.kd", "controller.integral_order", "plant.order", "plant.delay"} <= set(explorer.sliders)
@@ -46,11 +45,13 @@ def test_no_slider_compiles_anything(monkeypatch):
         start = slider.index
         for slider.index in (0, len(slider.options) - 1, start):  # noqa: B020
             assert "Error" not in explorer._status.value
+    explorer.sliders["plant.delay"].index = 10
     assert set(built) == warmed
+    np.testing.assert_allclose(curve(explorer, "P1"), explorer.scenario.run("pid")["P1"], rtol=1e-5)
 
 
 def test_a_failure_is_shown_as_text_and_passes(tank):
-    explorer = explore(tank.replace({"model.parameters.b": -11}), sliders={"model.parameters.b": [-20, 0]})
+    explorer = fc.explore(tank.replace({"model.parameters.b": -11}), sliders={"model.parameters.b": [-20, 0]})
     assert "No result" in explorer._status.value
     for value, failed in ((0, False), (-20, True), (-5, False)):
         explorer.sliders["model.parameters.b"].value = value
@@ -73,10 +74,10 @@ def test_a_failure_is_shown_as_text_and_passes(tank):
 )
 def test_bad_requests_are_refused(tank, options, message):
     with pytest.raises(fc.InputError, match=message):
-        explore(tank, "pid", **options)
+        fc.explore(tank, "pid", **options)
 
 
 def test_without_ipywidgets_the_message_names_the_extra(tank, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     with pytest.raises(fc.FraccontrolError, match=r"\[widgets\]"):
-        explore(tank)
+        fc.explore(tank)

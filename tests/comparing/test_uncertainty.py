@@ -49,6 +49,12 @@ def test_failed_runs_are_said_and_widen_the_interval(tank):
         fc.monte_carlo(tank, ensemble={B: [-11]})
 
 
+def test_noise_differs_between_runs_only_if_its_seed_does(tank):
+    noisy = tank.controllers["pid"].replace(period=0.25, noise=0.1)
+    costs = fc.monte_carlo(tank, noisy, ensemble={"controller.seed": [0, 1, 0]})["pid"].metrics["cost"]
+    assert costs[0] == costs[2] != costs[1]
+
+
 def test_prcc_matches_the_inverse_of_spearmans_matrix():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 3))
