@@ -5,7 +5,7 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 .PHONY: demo test lint benchmarks
 
 demo: $(VENV)/installed-product
-	$(BIN)/fraccontrol compare indonesia -c none -c fopid \
+	$(BIN)/fraccontrol compare indonesia -c none -c fopid -c optimal \
 		--signal H --signal infectious --signal distancing --signal doses --plot demo.png
 
 test: $(VENV)/installed-test

@@ -33,7 +33,7 @@ class Judge:
     def suspects(self, summaries: np.ndarray) -> np.ndarray:
         """Which runs may deserve a failure or a warning: a quick test that clears most."""
         lows = self.meter.statistic(summaries, layout.LOW)[..., : self._states]
-        return (summaries[..., layout.STATUS] != 0) | (lows.min(axis=-1) < 0) | ~np.isfinite(summaries.sum(axis=-1))
+        return (summaries[..., layout.STATUS] != 0) | (lows.min(axis=-1) < 0) | ~np.isfinite(summaries).all(axis=-1)
 
     def failure(self, summary: np.ndarray) -> str | None:
         """Why a run has no result, if it has none."""
