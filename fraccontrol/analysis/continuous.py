@@ -35,16 +35,19 @@ class _SmoothWiring(_Wiring):
 
     def __init__(self, loop: Loop, part: _Part, limited: bool) -> None:
         super().__init__(loop, _SmoothPart(part.whole, part.path, part.own))
-        self.period, self.limited = part["period"], limited
+        self.real, self.limited = part, limited
 
     def number(self, name: str) -> SX:
-        return super().number(name) + (self.period / 2 if name == "lag" else 0)
+        return super().number(name) + (self.real["period"] / 2 if name == "lag" else 0)
 
     def _limit(self, wanted: SX) -> SX:
         if self.limited:
             return super()._limit(wanted)
         self.loop.applied[self.name] = wanted
         return self.loop.inputs[self.name]
+
+    def _integrate(self, error: SX, shortfall: SX) -> None:
+        _Wiring(self.loop, self.real)._integrate(error, shortfall)  # the pull against windup depends on the period
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,8 @@ class ContinuousLoop:
         self.notes: list[str] = []
         self.exact = True
         # A delay of 0 would leave no trace in the equations, and its critical value is wanted.
-        self.loop = loop = self._close(self._without_stocks(task).replace({DELAY: task.plant.delay or 1.0}))
+        self.unstocked = self._without_stocks(task)
+        self.loop = loop = self._close(self.unstocked.replace({DELAY: task.plant.delay or 1.0}))
         self.keys = list(loop.numbers.values)
         self.values = np.array(list((loop.numbers.values | {DELAY: task.plant.delay}).values()))
         self.check(self.values)
@@ -221,6 +225,19 @@ class ContinuousLoop:
     def point(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The states, inputs and delayed signals of a loop that has always been at `state`."""
         return self._resting_point(state, values)[0].ravel()
+
+    def beside_kink(self, state: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        """A point just above `state` if the derivatives jump there, as they do where an input meets its limit."""
+        step = (np.abs(state) + 1e-3 * self.rest.size * ~self.rest.signed) * np.linspace(1, 2, len(state))
+        if not step.any():
+            step = np.linspace(1, 2, len(state))
+        far, opposite, near, below = (
+            self._derivatives(self.point(state + share * step, values), values)[0]
+            for share in (1e-8, -1e-8, 1e-11, -1e-11)
+        )
+        with np.errstate(invalid="ignore"):
+            jumps = np.abs(near - below) > np.maximum(0.5 * np.abs(far - opposite), 1e-4 * np.abs(near))
+        return self.point(state + 1e-11 * step, values) if jumps.any() else None
 
     @cached_property
     def _derivatives(self) -> Compiled:

@@ -1,6 +1,7 @@
 """Equilibria: the states at which every slope is zero, whatever the operator and the delays."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -22,9 +23,9 @@ class Compiled:
         self._arguments = [np.zeros(each.numel()) for each in arguments]
         flat = [np.zeros(self.function.numel_out(place)) for place in range(len(results))]
         for place, array in enumerate(self._arguments):
-            self._buffer.set_arg(place, memoryview(array))
+            self._buffer.set_arg(place, array.data)
         for place, array in enumerate(flat):
-            self._buffer.set_res(place, memoryview(array))
+            self._buffer.set_res(place, array.data)
         self._results = [array.reshape(self.function.size_out(k), order="F") for k, array in enumerate(flat)]
 
     def __call__(self, *values: np.ndarray | float) -> list[np.ndarray]:
@@ -37,7 +38,7 @@ class Compiled:
 
 def unread(reads: np.ndarray) -> np.ndarray:
     """The states that no slope reads, or only those of other such states. `reads[i, j]` says that slope i reads j."""
-    idle = np.zeros(reads.shape[1], bool)
+    idle: Any = np.zeros(reads.shape[1], bool)
     while ((more := ~reads[: len(idle)][~idle].any(axis=0) & ~reads[len(idle) :].any(axis=0)) != idle).any():
         idle = more
     return idle

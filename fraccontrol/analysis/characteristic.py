@@ -1,0 +1,129 @@
+"""The characteristic matrix of a linearisation, and its roots."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linear.roots import RootCount
+from ..linear.statespace import unstable_roots
+from .continuous import Matrices
+from .reduction import reduced
+
+
+def spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Characteristic(Matrices):
+    """I - H(s) A(s), with H = diag(a + b s^-q) and A(s) the sum of the delayed `blocks`."""
+
+    @classmethod
+    def whole(cls, found: Matrices) -> "Characteristic":
+        count = len(found.q)
+        return cls(found.own, found.shifts, found.blocks[:, :count, :count], found.delay, found.a, found.b, found.q)
+
+    def _among(self, places: np.ndarray, blocks: np.ndarray) -> "Characteristic":
+        used = blocks.any(axis=(1, 2)) | (np.arange(len(blocks)) == 0)
+        operator = self.a[places], self.b[places], self.q[places]
+        return Characteristic(self.own[used], self.shifts[used], blocks[used], self.delay, *operator)
+
+    def essential(self) -> "Characteristic":
+        """Without counters, constants and conserved totals, each of which only adds a root at 0."""
+        blocks, kept = reduced(self.blocks, np.column_stack([self.a, self.b, self.q]))
+        return self._among(kept, blocks)
+
+    def factors(self) -> Iterator["Characteristic"]:
+        """The groups of states that all reach each other. The determinant is the product of theirs."""
+        reach = (self.blocks != 0).any(axis=0) | np.eye(len(self.q), dtype=bool)
+        for _ in range(len(self.q).bit_length()):
+            reach = reach.astype(np.float32) @ reach.astype(np.float32) > 0
+        groups = (reach & reach.T).argmax(axis=1) if len(self.q) else np.empty(0, int)
+        for group in np.unique(groups):
+            places = np.flatnonzero(groups == group)
+            yield self._among(places, self.blocks[:, places[:, None], places])
+
+    def delayed_by(self, delay: float) -> "Characteristic":
+        return replace(self, delay=delay)
+
+    def gain(self, log_s: np.ndarray) -> np.ndarray:
+        """H as a column, for each point."""
+        return (self.a + self.b * np.exp(-np.multiply.outer(log_s, self.q)))[..., None]
+
+    def summed(self, weights: np.ndarray) -> np.ndarray:
+        """The blocks added up under each row of weights."""
+        return (weights @ self.blocks.reshape(len(self.blocks), -1)).reshape(-1, *self.blocks.shape[1:])
+
+    def at(self, log_s: np.ndarray) -> np.ndarray:
+        lags = np.exp(-np.outer(np.exp(log_s), self.delays))
+        return np.eye(len(self.q)) - self.gain(log_s) * self.summed(lags)
+
+    def count(self) -> RootCount:
+        """The roots on and right of the imaginary axis, by the argument principle."""
+        counts = [unstable_roots(each.delays, each.blocks, a=each.a, b=each.b, q=each.q) for each in self.factors()]
+        right, on_axis, at_origin = zip(RootCount(0, False, False), *counts, strict=True)
+        return RootCount(sum(right), any(on_axis), any(at_origin))
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """Eigenvalues that set the system's time scales."""
+        now = self.delays == 0
+        parts = [self.blocks.sum(axis=0), self.blocks[now].sum(axis=0), np.abs(self.blocks).sum(axis=0)]
+        rates = np.linalg.eigvals(np.array(parts)).astype(complex).ravel()
+        return rates[np.abs(rates) > 1e-14 * np.abs(rates).max()]
+
+    def band(self, margin: float) -> tuple[float, float]:
+        """The logarithms of two frequencies, beyond which s^q is `margin` times smaller or larger than every rate."""
+        sizes = np.abs(self.rates) if self.rates.size else np.ones(1)
+        low, high = np.log(self.b * sizes.min() / margin) / self.q, np.log(self.b * sizes.max() * margin) / self.q
+        return max(float(low.min()), -200.0), min(float(high.max()), 200.0)
+
+    def roots(self) -> np.ndarray:
+        """The roots on the principal sheet that Newton's method finds, rightmost first, one of each conjugate pair."""
+        found = np.concatenate([np.empty(0, complex), *(each._own_roots() for each in self.factors())])
+        return found[np.argsort(-found.real, kind="stable")]
+
+    def _seeds(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            undelayed = np.log(self.b * self.rates[:, None] / (1 - self.a * self.rates[:, None])) / self.q
+        undelayed = np.unique(undelayed[np.isfinite(undelayed) & (undelayed.imag >= 0)].round(6))
+        low, high = self.band(10)
+        radii = np.linspace(low, high, min(40, int(high - low) + 2))
+        seeds = [undelayed + 1e-5, np.add.outer(radii, 1j * np.array([0, 0.8, 1.57, 2.3, 3.0])).ravel()]
+        if longest := self.delays.max():
+            seeds.append(np.log(np.add.outer(1j * np.arange(1, 40), [0.2, -2.0]).ravel() / longest))
+        return np.concatenate(seeds)
+
+    def _own_roots(self) -> np.ndarray:
+        places, done, whole_orders = self._seeds(), [], (self.q == 1).all()
+        lowest = self.band(1e4)[0] - 5 - np.log1p(self.delays.max())
+        with np.errstate(all="ignore"):
+            for turn in range(70):
+                steps = self._newton_steps(places)
+                places = places - steps / np.maximum(1, np.abs(steps))
+                settled = np.abs(steps) < (1e-11 if turn < 69 else 1e-6)  # a multiple root converges slowly
+                done.append(places[settled])
+                hopeful = np.isfinite(places) & (places.real > lowest) & (whole_orders | (np.abs(places.imag) < 4))
+                if not (places := places[~settled & hopeful]).size:
+                    break
+        logs = np.concatenate(done)
+        roots = np.exp(logs[whole_orders | (np.abs(logs.imag) < np.pi - 1e-9)])
+        roots = roots.real + 1j * np.where(np.abs(roots.imag) > 1e-7 * np.abs(roots), np.abs(roots.imag), 0)
+        repeats = np.tril(np.abs(roots[:, None] - roots) <= 1e-6 * np.abs(roots), -1).any(axis=1)
+        return roots[~repeats]
+
+    def _newton_steps(self, log_s: np.ndarray) -> np.ndarray:
+        """For det(diag(s^q) (I - H A)) as a function of log s."""
+        exponents, gain = -np.outer(np.exp(log_s), self.delays), self.gain(log_s)
+        lagged = self.summed(np.exp(exponents))
+        matrices = np.eye(len(self.q)) - gain * lagged
+        slopes = self.q[:, None] * (gain - self.a[:, None]) * lagged - gain * self.summed(exponents * np.exp(exponents))
+        finite = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(slopes).all(axis=(1, 2))
+        steps, regular = np.where(finite, 0j, np.nan), finite.copy()
+        regular[finite] = np.linalg.slogdet(matrices[finite])[0] != 0
+        traces = np.trace(np.linalg.solve(matrices[regular], slopes[regular]), axis1=1, axis2=2)
+        steps[regular] = 1 / (traces + self.q.sum())
+        steps[exponents.real.max(axis=1) > 25] = np.nan  # so far left, rounding makes false roots
+        return steps

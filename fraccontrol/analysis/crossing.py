@@ -1,0 +1,76 @@
+"""The least plant.delay at which a root reaches the imaginary axis.
+
+Split the characteristic matrix as P(s) - exp(-s delay) Q(s). It is singular at s = iω exactly when an eigenvalue μ of
+P^-1 Q has modulus 1, and then delay = arg(μ)/ω. So one sweep over frequency finds the crossings of every delay.
+"""
+
+import math
+
+import numpy as np
+
+from ..errors import SolverError
+from ..linear.grid import subdivided
+from .characteristic import Characteristic, spectral_radius
+
+_MOST_FREQUENCIES = 4000
+
+
+def critical_delay(system: Characteristic) -> tuple[float, float] | None:
+    """The delay and the frequency, for a system that is stable without it. None if no delay destabilises it."""
+    found = [each for factor in system.factors() if factor.shifts.any() for each in _crossings(factor)]
+    if not found:
+        return None
+    delay, frequency = min(found)
+    if delay and system.delayed_by(0.999 * delay).count().right:
+        if system.delayed_by(1e-6 * delay).count().right == math.inf:
+            return 0.0, math.inf
+        raise SolverError(f"a root crosses the axis at some delay below {delay:.6g}, but the sweep did not locate it")
+    return delay, frequency
+
+
+def _multipliers(system: Characteristic, omega: np.ndarray) -> np.ndarray:
+    """The eigenvalues μ, a column for each frequency, in order of modulus."""
+    gain, lags = system.gain(np.log(1j * omega)), np.exp(-1j * np.outer(omega, system.own))
+    prompt = np.eye(len(system.q)) - gain * system.summed(lags * (system.shifts == 0))
+    values = np.linalg.eigvals(np.linalg.solve(prompt, gain * system.summed(lags * (system.shifts != 0))))
+    return np.take_along_axis(values, np.argsort(np.abs(values), axis=1), axis=1).T
+
+
+def _frequencies(system: Characteristic) -> np.ndarray:
+    low, high = system.band(1e5)
+    omega = np.exp(np.linspace(low, high, min(int(10 * (high - low)), _MOST_FREQUENCIES)))
+    if longest := system.own.max():
+        reach = spectral_radius(np.abs(system.gain(np.log(1j * omega))) * np.abs(system.blocks).sum(axis=0))
+        even = np.pi / (8 * longest) * np.arange(1, _MOST_FREQUENCIES)
+        omega = np.union1d(omega, even[even < 1.2 * omega[reach >= 1].max(initial=0)])
+    return omega
+
+
+def _crossings(system: Characteristic) -> list[tuple[float, float]]:
+    def excess(omega: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(np.abs(_multipliers(system, omega)), 1e-3))
+
+    omega = _frequencies(system)
+    logs = excess(omega)
+    if not system.own.any() and logs[-1, -1] >= 0:  # the local term alone echoes ever louder
+        return [(0.0, math.inf)]
+    for _ in range(6):  # a modulus may pass 1 and return between two frequencies
+        rises, size = np.diff(logs), np.abs(logs[:, 1:-1])
+        turning = (rises[:, 1:] * rises[:, :-1] < 0) & (size > 1e-9)
+        near = (turning & (size < 3 * np.maximum(np.abs(rises[:, 1:]), np.abs(rises[:, :-1])))).any(axis=0)
+        if not near.any() or len(omega) > 5 * _MOST_FREQUENCIES:
+            break
+        omega, logs = subdivided(excess, omega, logs, np.append(near, False) | np.append(False, near))
+    # A root that stays at 0 holds one modulus at 1 to rounding as the frequency falls.
+    rows, places = np.nonzero(((logs[:, 1:] > 0) != (logs[:, :-1] > 0)) & (np.abs(np.diff(logs)) > 1e-11))
+    if not len(rows):
+        return []
+    low, high, rising, each = omega[places], omega[places + 1], logs[rows, places] <= 0, np.arange(len(rows))
+    for _ in range(48):
+        middle = np.sqrt(low * high)
+        past = (excess(middle)[rows, each] > 0) == rising
+        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    values = _multipliers(system, low)
+    on_circle = np.abs(np.abs(values) - np.abs(values[rows, each])) < 1e-9
+    delays = np.where(on_circle, np.angle(values) % (2 * np.pi), np.inf).min(axis=0) / low
+    return list(zip(delays.tolist(), low.tolist(), strict=True))

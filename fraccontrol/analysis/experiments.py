@@ -1,0 +1,93 @@
+"""Runs of the nonlinear loop that test what the analysis predicts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..engine.feeds import Steps
+from ..engine.loop import Loop
+from ..errors import InputError, SimulationError
+from ..plant.kernels import Operator
+from ..plant.task import Task
+from ..policies.base import Controller
+from ..policies.pid import PID
+from ..runs.runner import Runner
+from .continuous import DELAY, ContinuousLoop
+from .stability import characteristic_at
+
+_SIDE = 0.05  # how far below and above the critical delay
+_CYCLES, _SAMPLES = 12, 16
+
+
+class _Rigged(Controller):
+    wire: Callable[[Loop], None]
+
+    def _attach(self, loop: Loop) -> None:
+        self.wire(loop)
+
+
+def simulate(task: Task, wire: Callable[[Loop], None], times: np.ndarray, rtol: float) -> np.ndarray:
+    """Every state of a loop that `wire` closes, the controller's too, by state and time."""
+    task = task.replace(simulation={"times": times, "rtol": rtol}, objective={})
+    runner = Runner(task, _Rigged(wire=wire))
+    runner.reported = tuple(runner.loop.states)
+    summary, values = runner.solve()
+    if (failure := runner.judge.failure(summary)) is not None:
+        raise SimulationError(failure)
+    return values
+
+
+def confirm_delay(system: ContinuousLoop, state: np.ndarray, delay: float, frequency: float) -> dict[str, Any]:
+    """Push the loop off its equilibrium along the critical mode, and measure how that oscillation grows per cycle."""
+    critical = characteristic_at(system, state, system.values).delayed_by(delay)
+    log_s = np.log([1j * frequency]) + 1e-9
+    inverse = np.linalg.inv(critical.at(log_s)[0])  # nearly the product of the right and the left null vector
+    sizes = np.where(state != 0, np.abs(state), 1e-2 * system.rest.size)
+    plant = len(system.task.plant.states)
+    row, place = np.unravel_index(np.argmax((np.abs(inverse) * sizes / sizes[:, None])[:plant]), (plant, len(state)))
+    push, gauge = (inverse[:, place] / inverse[row, place]).real * 1e-4 * sizes[row], inverse[row]
+    times = 2 * np.pi / frequency * np.arange(_CYCLES * _SAMPLES + 1) / _SAMPLES
+    window = np.hanning(4 * _SAMPLES + 1) * np.exp(-2j * np.pi * np.arange(4 * _SAMPLES + 1) / _SAMPLES)
+    found: dict[str, Any] = {}
+    for side, share in (("below", 1 - _SIDE), ("above", 1 + _SIDE)):
+        task = system.unstocked.replace({DELAY: share * delay})
+        swing = gauge @ (simulate(task, _displaced(system, state, push), times, 1e-8) - state[:, None])
+        early, late = (abs(window @ swing[start * _SAMPLES :][: len(window)]) for start in (3, _CYCLES - 4))
+        found[side] = {"delay": share * delay, "growth": float((late / early) ** (1 / (_CYCLES - 7)))}
+    return found | {"confirmed": found["below"]["growth"] < 1 < found["above"]["growth"]}
+
+
+def _displaced(system: ContinuousLoop, state: np.ndarray, push: np.ndarray) -> Callable[[Loop], None]:
+    """The real controller, sampling included, on the frozen plant, which has rested at `state + push` until t = 0."""
+    controller, inputs = system.controller, system.point(state, system.values)[len(state) :]
+    if isinstance(controller, PID):
+        paths = [part.path for part in controller._parts()]
+        controller = controller.replace(
+            {f"{path}noise": 0 for path in paths} | {f"{path}rate_limit": None for path in paths}
+        )
+
+    def wire(loop: Loop) -> None:
+        for table in (loop.slopes, loop.nominal, loop.applied, loop.outputs):
+            table.update(
+                {name: ca.substitute(each, loop.time, ca.SX(system.time or 0)) for name, each in table.items()}
+            )
+        weight, frozen = loop.numbers.add("frozen weight", system.weight), dict[Operator, Operator]()
+        for name, each in loop.operators.items():
+            loop.operators[name] = frozen.setdefault(each, Operator(each.a * weight, each.b * weight, each.q))
+        controller._attach(loop)
+        moving_target = any(ca.depends_on(target, loop.time) for _, target in loop.targets.values())
+        if moving_target or any(isinstance(feed, Steps) for feed, _ in loop.feeds):
+            raise InputError("the controller changes with time, so the loop does not stay at rest.", "controller")
+        for name, value in zip(system.states, state + push, strict=True):
+            loop.initial[name] = loop.numbers.add(f"start of {name}", value)
+        loop._history = {
+            name: loop.numbers.add(f"past {name}", u) for name, u in zip(loop.inputs, inputs, strict=False)
+        }
+        for part in controller._parts() if isinstance(controller, PID) else ():
+            # The derivative filter measures from the first reading, where the analysis measures from 0.
+            first = loop.history(part["measure"], ca.SX(0))
+            loop.initial[f"{part['input']}.filter"] += (1 - part["derivative_weight"]) * first
+
+    return wire

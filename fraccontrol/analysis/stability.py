@@ -1,0 +1,139 @@
+"""The verdict on one equilibrium."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import FraccontrolError
+from ..plant.equilibria import RestingPlant, vanishing_sums
+from ..report.tables import html_notes, html_table, text_table
+from .characteristic import Characteristic
+from .continuous import ContinuousLoop
+from .crossing import critical_delay
+
+_ROOTS_SHOWN = 6
+
+
+@dataclass(eq=False, repr=False)
+class Equilibrium:
+    """A state of rest with its local stability at the scenario's delay. See docs/analysis.md.
+
+    `stable` is None where the linearisation does not decide. `critical_delay` is None if no plant.delay destabilises
+    the equilibrium, or if it is unstable without one. `roots` are the rightmost characteristic roots, one of each pair.
+    """
+
+    state: dict[str, float]
+    inputs: dict[str, float]
+    stable: bool | None = None
+    unstable_roots: float | None = None
+    roots: np.ndarray = field(default_factory=lambda: np.empty(0, complex))
+    eigenvalues: np.ndarray = field(default_factory=lambda: np.empty(0, complex))
+    critical_delay: float | None = None
+    critical_frequency: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, with each complex number as [real, imaginary]."""
+        pairs = {key: [[z.real, z.imag] for z in getattr(self, key).tolist()] for key in ("roots", "eigenvalues")}
+        return vars(self) | pairs
+
+    def _rows(self) -> list[list[Any]]:
+        root = self.roots[0] if len(self.roots) else None
+        rightmost = None if root is None else f"{root.real:.4g}" + (f" ± {root.imag:.4g}j" if root.imag else "")
+        return [
+            *map(list, (self.state | self.inputs).items()),
+            ["stable", "undecided" if self.stable is None else self.stable],
+            ["rightmost root", rightmost],
+            ["critical delay", self.critical_delay],
+            ["its frequency", self.critical_frequency],
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([text_table(["equilibrium", "value"], self._rows()), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(["equilibrium", "value"], self._rows()) + html_notes(self.notes)
+
+
+def characteristic_at(system: ContinuousLoop, state: np.ndarray, values: np.ndarray) -> Characteristic:
+    """The characteristic matrix at an equilibrium; at a kink, that of the side where the states are larger."""
+    beside = system.beside_kink(state, values)
+    return Characteristic.whole(system.matrices(system.point(state, values) if beside is None else beside, values))
+
+
+def judge(system: ContinuousLoop, state: np.ndarray) -> Equilibrium:
+    rest, values = system.rest, system.values
+    rest.use(values)
+    resting, inputs = rest.table(state), system.point(state, values)[len(state) :].tolist()
+    own = {name: resting[name] for name in system.task.plant.states if name in resting}
+    found = Equilibrium(own, dict(zip(system.inputs, inputs, strict=False)))
+    if counting := [name for name in system.task.plant.states if name not in resting]:
+        found.notes.append(f"{', '.join(counting)} only adds up a flow and keeps growing, so it is left out.")
+    if system.beside_kink(state, values) is not None:
+        found.notes.append(
+            "The equations have a kink here, as where an input just meets its limit. The verdict is for the side on "
+            "which the states are larger, and an oscillation that crosses the kink may differ."
+        )
+    try:
+        _judge(found, characteristic_at(system, state, values), rest, state)
+    except FraccontrolError as error:
+        what = "Stability" if found.unstable_roots is None else "The critical delay"
+        found.notes.append(f"{what} could not be decided: {error}")
+    return found
+
+
+def _judge(found: Equilibrium, whole: Characteristic, rest: RestingPlant, state: np.ndarray) -> None:
+    system = whole.essential()
+    count, roots = system.count(), system.roots()
+    eigenvalues = np.linalg.eigvals(system.blocks.sum(axis=0)).astype(complex)
+    found.eigenvalues = eigenvalues[np.argsort(-eigenvalues.real, kind="stable")]
+    found.unstable_roots, found.roots = count.right, roots[: max(_ROOTS_SHOWN, int((roots.real > 0).sum()))]
+    neutral = _explain_zero_roots(rest, state, found.notes)
+    found.stable = False if count.right else None if count.on_axis or not neutral else True
+    if count.on_axis:
+        found.notes.append("A pair of roots lies on the imaginary axis, where the linearisation does not decide.")
+    if count.right == np.inf:
+        found.notes.append("A whole chain of roots is unstable, and only the first are listed.")
+    elif (np.where(roots.imag > 0, 2, 1) * (roots.real > 0)).sum() < count.right:
+        found.notes.append(f"{count.right} roots are unstable, some of them multiple or not listed.")
+    if found.stable and (system.q < 1).any():
+        none = "" if len(roots) else " No root was found on the principal sheet."
+        found.notes.append(f"Below order 1, deviations end by decaying as a power of t.{none}")
+    local = np.linalg.eigvals(system.a[:, None] * system.blocks[system.delays == 0].sum(axis=0))
+    if ((local.imag == 0) & (local.real > 1)).any():
+        found.notes.append(
+            "The plant grows here faster than 1/a, the inverse of the kernel's local weight. The roots then hide that "
+            "growth, and a run that comes near this equilibrium may stop. Raise plant.order."
+        )
+    undelayed = system.delayed_by(0).count() if system.delay else count
+    if undelayed.right or undelayed.on_axis:
+        found.notes.append("It is not stable even with plant.delay = 0, so it has no critical delay.")
+    elif (crossing := critical_delay(system)) is None:
+        found.notes.append("No plant.delay destabilises it.")
+    else:
+        found.critical_delay, found.critical_frequency = crossing
+        if not crossing[0]:
+            found.notes.append("Any plant.delay destabilises it, because the kernel's local term feeds back above 1.")
+
+
+def _explain_zero_roots(rest: RestingPlant, state: np.ndarray, notes: list[str]) -> bool:
+    """Whether every root at 0 comes from a counter, a conserved total or a family of equilibria."""
+    rows = ~rest.counters
+    if len(rest.conserved):
+        notes.append("A total is conserved. Its root at 0 is left out, so the verdict is for that total held fixed.")
+    matrix = np.concatenate([rest.field(state)[1][rows], rest.conserved])[:, rows]
+    sizes = np.abs(matrix).max(axis=1, initial=0, keepdims=True)
+    directions = vanishing_sums(matrix / np.where(sizes > 0, sizes, 1)) @ np.eye(len(state))[rows]
+    step = 1e-4 * rest.size
+    for direction in directions:
+        moved = rest.settle(state + step * direction)
+        if moved is None or np.linalg.norm(moved - state) < step / 2:
+            notes.append("A root lies at 0, as at a bifurcation, where the linearisation does not decide.")
+            return False
+    if len(directions):
+        notes.append(
+            "It is one of a family of equilibria, whose roots at 0 are left out: stable means that a small deviation "
+            "ends at a neighbour."
+        )
+    return True
