@@ -8,7 +8,7 @@ import numpy as np
 from .. import limits
 from ..engine import layout
 from ..engine.schemes import multistep, taylor
-from ..engine.schemes.stability import first_instability
+from ..engine.schemes.stability import Instability, first_instability
 from ..engine.schemes.summary import signals_at, summarise
 from ..engine.schemes.system import Solution, System
 from ..errors import InputError, SimulationError
@@ -67,25 +67,34 @@ class _Stepping:
         run = multistep.Multistep(self.system, self.nodes, self.step)
         found, reason = first_instability(run, sizes), None
         if found is not None:
-            reason = f"The {self.label} is outside its range of stability from t = {found.time:.4g}. " + (
-                f"Take simulation.step below {_rounded_down(found.longest_step):g}, or use the default method."
-                if found.longest_step
-                else f"It lags this kernel's local term, whose gain a v |dF/dx| is {found.local_gain:.3g} there, and "
-                "above 1 no step is stable. Raise plant.order, or use the default method."
-            )
+            cure = self._cure(found)
+            reason = f"The {self.label} is outside its range of stability from t = {found.time:.4g}. {cure}"
         if run.blown_up:
-            reason = reason or "The default method does not. Shorten simulation.step, or use that method."
+            reason = reason or "The default method's are. Shorten simulation.step, or use that method."
             raise SimulationError(
                 f"the run stopped at t = {run.reached * self.step:.4g}: the scheme's states are not finite. {reason}"
             )
         return run, reason
+
+    def _allows(self, step: float) -> bool:
+        return step * multistep.most_steps(self.system) >= self.system.horizon
+
+    def _cure(self, found: Instability) -> str:
+        if not found.longest_step:
+            return (
+                f"It lags this kernel's local term, whose gain a v |dF/dx| is {found.local_gain:.3g} there, and above "
+                "1 no step is stable. Raise plant.order, or use the default method."
+            )
+        if not self._allows(step := _rounded_down(found.longest_step)):
+            return "The model is too stiff there for any allowed step. Use the default method."
+        return f"Take simulation.step = {step:g} or less, or use the default method."
 
     def advice(self, excess: float) -> str:
         """How to cut the error by the factor `excess`."""
         order = multistep.expected_order(self.system, self.nodes)
         needed = self.step * math.exp(-math.log(2 * excess) / max(order, 0.05))
         needed = _rounded_down(max(needed, 1e-300))
-        if needed * multistep.most_steps(self.system) < self.system.horizon:
+        if not self._allows(needed):
             return f"Its error falls only as step^{order:.3g} here, so use the default method to meet that."
         return f"Its error falls as step^{order:.3g} here, so try simulation.step = {needed:g}."
 

@@ -19,7 +19,7 @@ def test_range_at_order_one_is_that_of_adams_bashforth(decay, method, limit):
     assert not out_of_range(decay(method, k=99 * limit, step=0.01)._run())
     with pytest.warns(fc.FraccontrolWarning) as caught:
         decay(method, k=101 * limit, step=0.01).run()
-    assert "range of stability from t = 0. Take simulation.step below 0.005" in str(caught[0].message)
+    assert "range of stability from t = 0. Take simulation.step = 0.005 or less" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("method", ["lagrange", "newton"])
@@ -58,6 +58,11 @@ def test_growth_of_the_solution_itself_is_no_instability(decay):
 def test_a_strong_local_term_blows_up_at_any_step(decay):
     with pytest.raises(fc.SimulationError, match=r"at t = .* is 1\.5 there, and above 1 no step is stable"):
         decay("lagrange", k=3, plant={"kernel": "exponential", "order": 0.5}, step=1e-3).run()
+
+
+def test_no_step_is_advised_that_would_be_refused(decay):
+    with pytest.raises(fc.SimulationError, match="too stiff there for any allowed step"):
+        decay("newton", k=1e6).run()
 
 
 def test_a_solution_that_blows_up_is_not_blamed_on_the_scheme():
