@@ -60,6 +60,11 @@ class Characteristic(Matrices):
         lags = np.exp(-np.outer(np.exp(log_s), self.delays))
         return np.eye(len(self.q)) - self.gain(log_s) * self.summed(lags)
 
+    def outruns_kernel(self) -> bool:
+        """Whether a mode grows faster than 1/a. Its root has then left through infinity, but no run can follow it."""
+        local = np.linalg.eigvals(self.a[:, None] * self.blocks[self.delays == 0].sum(axis=0))
+        return bool(((local.imag == 0) & (local.real > 1)).any())
+
     def count(self) -> RootCount:
         """The roots on and right of the imaginary axis, by the argument principle."""
         counts = [unstable_roots(each.delays, each.blocks, a=each.a, b=each.b, q=each.q) for each in self.factors()]

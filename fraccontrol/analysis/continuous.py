@@ -10,10 +10,11 @@ import numpy as np
 
 from ..engine.feeds import Clock
 from ..engine.loop import Loop
-from ..errors import InputError, SolverError, unknown
+from ..errors import InputError, SolverError, unknown, warn
 from ..model.symbolic import SX, column
 from ..plant.equations import first_broken
 from ..plant.equilibria import Compiled, RestingPlant
+from ..plant.kernels import ORDINARY
 from ..plant.task import Task
 from ..policies.base import NOMINAL, Controller
 from ..policies.law import Outside
@@ -23,6 +24,7 @@ from ..runs.runner import close_loop
 
 DELAY = "plant.delay"
 DISEASE_FREE, ENDEMIC, STEADY = "disease-free", "endemic", "steady"
+_SLIVER = 1e-3
 
 
 class _SmoothPart(_Part):
@@ -36,6 +38,19 @@ class _SmoothWiring(_Wiring):
     def __init__(self, loop: Loop, part: _Part, limited: bool) -> None:
         super().__init__(loop, _SmoothPart(part.whole, part.path, part.own))
         self.real, self.limited = part, limited
+        measured, moved = loop.signal(part["measure"]), [loop.inputs[each["input"]] for each in part.whole._parts()]
+        for tap in reversed(loop.taps):
+            measured = ca.substitute(measured, tap.symbol, loop.signal(tap.source))
+        self.echoes = bool(part["lag"] or part["period"]) and ca.depends_on(measured, column(moved))
+
+    def _measurement(self) -> SX:
+        """A measurement that reads the inputs directly would echo for ever, so a sliver of its lag becomes a filter."""
+        if not self.echoes:
+            return super()._measurement()
+        loop, lag, name = self.loop, self.number("lag"), f"{self.name}.sensor"
+        seen = loop.add_state(name, ORDINARY)
+        loop.slopes[name] = (loop.tap(self.part["measure"], (1 - _SLIVER) * lag) - seen) / (_SLIVER * lag)
+        return seen
 
     def number(self, name: str) -> SX:
         return super().number(name) + (self.real["period"] / 2 if name == "lag" else 0)
@@ -101,7 +116,11 @@ class ContinuousLoop:
         if isinstance(controller, PID):
             loop, parts = Loop(task), controller._parts()
             for part in parts:
-                _SmoothWiring(loop, part, self.limited).attach()
+                (wiring := _SmoothWiring(loop, part, self.limited)).attach()
+                if wiring.echoes:
+                    self.notes.append(
+                        f"{part['measure']} reads the inputs directly, so a thousandth of its lag is taken as a filter."
+                    )
             if self.limited:
                 enforce_supply(loop, {part["input"]: ca.SX(1) for part in parts})
             self.exact = not any(part[key] for part in parts for key in ("period", "noise", "rate_limit"))
@@ -121,6 +140,7 @@ class ContinuousLoop:
             "This controller decides at intervals and has no continuous form, so it is not judged: "
             "everything refers to the plant at nominal inputs."
         )
+        warn(self.notes[-1])
         return close_loop(task, NOMINAL)
 
     def _note_time(self) -> None:
@@ -301,6 +321,6 @@ def _numbered(kind: str, states: list[np.ndarray]) -> dict[str, np.ndarray]:
 def _feedthrough() -> InputError:
     return InputError(
         "the measurement depends directly on the input that it sets, and such a loop cannot be analysed. "
-        "Measure a state, or pass the measurement through one.",
+        "Give the controller a period or a lag, or measure a state.",
         "controller.measure",
     )

@@ -99,7 +99,7 @@ class _Problem:
             for name, size in zip(self.names, np.zeros(len(self.names)) if push is None else push, strict=True):
                 loop.slopes[name] += loop.numbers.add(f"residual of {name}", size) * growth
 
-        return simulate(self.task, wire, times, rtol)
+        return np.array(list(simulate(self.task, wire, times, rtol).values()))
 
     def _past(self, name: str, span: float) -> np.ndarray:
         loop, longest = self.loop, max(length for _, length in self.loop.delays.values())

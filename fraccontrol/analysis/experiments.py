@@ -28,15 +28,15 @@ class _Rigged(Controller):
         self.wire(loop)
 
 
-def simulate(task: Task, wire: Callable[[Loop], None], times: np.ndarray, rtol: float) -> np.ndarray:
-    """Every state of a loop that `wire` closes, the controller's too, by state and time."""
+def simulate(task: Task, wire: Callable[[Loop], None], times: np.ndarray, rtol: float) -> dict[str, np.ndarray]:
+    """Every state of a loop that `wire` closes, the controller's too."""
     task = task.replace(simulation={"times": times, "rtol": rtol}, objective={})
     runner = Runner(task, _Rigged(wire=wire))
     runner.reported = tuple(runner.loop.states)
     summary, values = runner.solve()
     if (failure := runner.judge.failure(summary)) is not None:
         raise SimulationError(failure)
-    return values
+    return dict(zip(runner.reported, values, strict=True))
 
 
 def confirm_delay(system: ContinuousLoop, state: np.ndarray, delay: float, frequency: float) -> dict[str, Any]:
@@ -53,7 +53,10 @@ def confirm_delay(system: ContinuousLoop, state: np.ndarray, delay: float, frequ
     found: dict[str, Any] = {}
     for side, share in (("below", 1 - _SIDE), ("above", 1 + _SIDE)):
         task = system.unstocked.replace({DELAY: share * delay})
-        swing = gauge @ (simulate(task, _displaced(system, state, push), times, 1e-8) - state[:, None])
+        run = simulate(task, _displaced(system, state, push), times, 1e-8)
+        swing = gauge @ np.array(
+            [run.get(name, 0 * times + at) - at for name, at in zip(system.states, state, strict=True)]
+        )
         early, late = (abs(window @ swing[start * _SAMPLES :][: len(window)]) for start in (3, _CYCLES - 4))
         found[side] = {"delay": share * delay, "growth": float((late / early) ** (1 / (_CYCLES - 7)))}
     return found | {"confirmed": found["below"]["growth"] < 1 < found["above"]["growth"]}
@@ -81,7 +84,8 @@ def _displaced(system: ContinuousLoop, state: np.ndarray, push: np.ndarray) -> C
         if moving_target or any(isinstance(feed, Steps) for feed, _ in loop.feeds):
             raise InputError("the controller changes with time, so the loop does not stay at rest.", "controller")
         for name, value in zip(system.states, state + push, strict=True):
-            loop.initial[name] = loop.numbers.add(f"start of {name}", value)
+            if name in loop.states:
+                loop.initial[name] = loop.numbers.add(f"start of {name}", value)
         loop._history = {
             name: loop.numbers.add(f"past {name}", u) for name, u in zip(loop.inputs, inputs, strict=False)
         }

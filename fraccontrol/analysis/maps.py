@@ -142,12 +142,13 @@ def R0_map(axes: Axes, time: float) -> Map:
     return Map("R0", axes.values, values, axes.own, [f"There is no R0 at {missing:,} points."] if missing else [])
 
 
-def _count(system: ContinuousLoop, state: np.ndarray, values: np.ndarray, kinked: bool = True) -> float:
+def _count(system: ContinuousLoop, state: np.ndarray, values: np.ndarray) -> float:
     """The number of unstable roots, or NaN if it cannot be decided."""
     try:
-        beside = system.beside_kink(state, values) if kinked else None
+        beside = system.beside_kink(state, values)
         found = system.matrices(system.point(state, values) if beside is None else beside, values)
-        return quick_count(Characteristic.whole(found).essential())
+        essential = Characteristic.whole(found).essential()
+        return math.inf if essential.outruns_kernel() else quick_count(essential)
     except FraccontrolError:
         return math.nan
 

@@ -96,20 +96,18 @@ class _Samples:
 
     def balance(self) -> tuple[float, float] | None:
         """Births and the least death rate, if the total obeys N' <= births - deaths N at every point."""
-        slopes = self.slopes(self.points)
-        totals, rounding, people = slopes.sum(axis=1), 1e-13 * np.abs(slopes).sum(axis=1), self.points[:, self.places]
-        fit = np.column_stack([np.ones(_POINTS), people]) / (rounding[:, None] + 1e-300)
-        scale = np.abs(fit).max(axis=0)
-        if not np.isfinite(totals).all() or not rounding.all():
-            return (0.0, 0.0) if not totals.any() else None
-        if (np.abs(totals) <= rounding).all():
+        people = np.append(np.isin(self.sources, self.names), False)
+        births = max(0.0, float(self.slopes(self.points * 1e-30**people).sum(axis=1).max()))
+        points = np.vstack([self.points, self.points * 1e9**people])  # so that whatever saturates does
+        slopes = self.slopes(points)
+        totals = slopes.sum(axis=1) - 1e-15 * len(self.names) * np.abs(slopes).sum(axis=1)
+        if not np.isfinite(totals).all():
+            return None
+        if (totals <= 0).all():
             return 0.0, 0.0
-        weights = np.linalg.lstsq(fit / scale, totals / rounding)[0] / scale
-        if np.abs(fit @ weights - totals / rounding).max() > 1e3:
-            return (0.0, 0.0) if (totals <= rounding).all() else None
-        weights[np.abs(weights) * scale < 1e3] = 0
-        births, deaths = max(float(weights[0]), 0.0), -float(weights[1:].max())
-        return (births, deaths) if deaths > 0 or (deaths == 0 and births == 0) else None
+        deaths = float(((births - totals) / points[:, self.places].sum(axis=1)).min())
+        vanishing = deaths * self.size * 1e6 < births  # as it does if only the largest points set it
+        return None if deaths <= 0 or vanishing else (births, deaths)
 
 
 def positivity(task: Task, controller: Controller, prepared: Prepared) -> Positivity:

@@ -97,17 +97,17 @@ def _judge(found: Equilibrium, whole: Characteristic, rest: RestingPlant, state:
         found.notes.append("A whole chain of roots is unstable, and only the first are listed.")
     elif (np.where(roots.imag > 0, 2, 1) * (roots.real > 0)).sum() < count.right:
         found.notes.append(f"{count.right} roots are unstable, some of them multiple or not listed.")
+    if system.outruns_kernel():
+        found.stable = False
+        found.notes.append(
+            "The plant grows here faster than 1/a, the inverse of the kernel's local weight. No root shows that, "
+            "but it counts as unstable: a run that comes near may stop, and the least delay brings the roots back."
+        )
     if found.stable and (system.q < 1).any():
         none = "" if len(roots) else " No root was found on the principal sheet."
         found.notes.append(f"Below order 1, deviations end by decaying as a power of t.{none}")
-    local = np.linalg.eigvals(system.a[:, None] * system.blocks[system.delays == 0].sum(axis=0))
-    if ((local.imag == 0) & (local.real > 1)).any():
-        found.notes.append(
-            "The plant grows here faster than 1/a, the inverse of the kernel's local weight. The roots then hide that "
-            "growth, and a run that comes near this equilibrium may stop. Raise plant.order."
-        )
     undelayed = system.delayed_by(0).count() if system.delay else count
-    if undelayed.right or undelayed.on_axis:
+    if undelayed.right or undelayed.on_axis or system.delayed_by(0).outruns_kernel():
         found.notes.append("It is not stable even with plant.delay = 0, so it has no critical delay.")
     elif (crossing := critical_delay(system)) is None:
         found.notes.append("No plant.delay destabilises it.")

@@ -74,6 +74,7 @@ class RestingPlant:
         self._field = Compiled([states, numbers.vector], [rates, ca.jacobian(rates, states)])
         self._start = Compiled([numbers.vector], [column(equations.initial[name] for name in self.names)])
         self.infected = np.isin(self.names, model.infected)
+        self._added = ~np.isin(self.names, model.states)
         self.signed = ~np.isin(self.names, model.states if model.infected else equations.compartments)
         self.use(np.array(list(numbers.values.values())))
 
@@ -102,7 +103,7 @@ class RestingPlant:
         points[:, self.signed] *= random.choice([-1, 1], (len(points), int(self.signed.sum())))
         samples = np.array([self.field(point)[0] for point in points])
         samples = samples[np.isfinite(samples).all(axis=1)]
-        self.counters = np.zeros(count, bool)
+        self.counters = self._idle & self._added
 
         def sums() -> np.ndarray:
             if len(samples) <= count:
@@ -114,7 +115,7 @@ class RestingPlant:
 
         self.conserved: np.ndarray = sums()
         needed = populations(self.conserved)
-        for place in np.flatnonzero(self._idle)[::-1]:  # the recovered of a closed population are no mere counter
+        for place in np.flatnonzero(self._idle & ~self._added)[::-1]:  # a closed population needs its recovered
             self.counters[place] = True
             fewer = sums() if self.conserved[:, place].any() else self.conserved
             if populations(fewer) == needed:
