@@ -82,6 +82,18 @@ def test_diverging_candidates_are_only_bad(lag):
         fc.tune(unstable, bounds={"kp": [-100, -80]}, budget=64)
 
 
+def test_candidates_that_oscillate_wildly_are_dropped():
+    # The frequency is √kp, so the strongest gains would each take a great many steps.
+    model = {"equations": {"y": "v", "v": "u - v"}, "initial": {"y": 1, "v": 0}, "inputs": {"u": {"nominal": 0}}}
+    scenario = fc.Scenario(model=model | {"compartments": []}, simulation={"horizon": 40})
+    start = fc.PID(measure="y", input="u", kp=1)
+    tuning = fc.tune(scenario, start, bounds={"kp": [0.1, 1e7]}, objective="y^2 + u^2", budget=64)
+    # The cost is 1/2 + 1/(2 kp) + kp²/2 + kp/2.
+    exact = minimize_scalar(lambda kp: (1 + 1 / kp + kp**2 + kp) / 2, bounds=(0.1, 10))
+    assert tuning.objective == pytest.approx(exact.fun, rel=1e-5)
+    assert "too fast to follow" in tuning.notes[0]
+
+
 @pytest.mark.parametrize("b", [1e-7, -1.0, 3e5])
 def test_proposed_bounds_follow_the_plant_s_size_and_sign(lag, b):
     scaled = lag.replace({"model.parameters.b": b, "objective.running": "y^2 + (b*u)^2"})

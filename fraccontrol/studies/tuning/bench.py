@@ -46,6 +46,9 @@ class Bench(ABC):
         self.integrands[name] = text
         return f"total.{name}"
 
+    def make_room_for(self, row: np.ndarray) -> None:  # noqa: B027
+        """Hear of a new best candidate, so that no limit on effort keeps the search from those like it."""
+
     @abstractmethod
     def propose(self, key: str, present: float | None) -> Range:
         """Bounds for a setting."""

@@ -94,7 +94,12 @@ class Search:
 
     def _score(self, aim: Aim, points: np.ndarray, accuracy: Accuracy) -> Scores:
         scores = self.problem.score(points, accuracy)
-        self._best = np.fmin.reduce(scores.objectives[aim.merit(scores) < _INFEASIBLE, aim.which], initial=self._best)
+        leader = aim.ranked(scores)[:1]
+        value = leader.objectives[0, aim.which]
+        if aim.merit(leader)[0] < _INFEASIBLE and not value >= self._best:
+            if not math.isclose(value, self._best, rel_tol=_CONVERGED):
+                self.problem.bench.make_room_for(self.problem.space.values(leader.points[0]))
+            self._best = value
         self.history.append((self.problem.runs, self._best))
         note = "nothing feasible yet" if math.isnan(self._best) else f"best {self._best:.6g}"
         if accuracy == Accuracy.ROUGH:

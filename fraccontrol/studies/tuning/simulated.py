@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...errors import FraccontrolError, InputError, SimulationError
 from ...linear.transfer import TransferFunction
 from ...policies.base import NOMINAL, PREFIX
@@ -14,6 +15,7 @@ from ...policies.pid import PID, _Part
 from ...policies.state_pid import StatePID
 from ...runs.batch import Batch
 from ...runs.result import Result
+from ...runs.runner import Runner
 from ...runs.single import design
 from ...runs.spread import Spread
 from ...runs.sweep import Sweeper, check_values, controller_key
@@ -27,6 +29,9 @@ from .proposals import for_pid, for_state_pid
 from .space import Range, Space, Tunable, own_bounds, setting_name
 
 _ROUGH_RTOL = 1e-3  # costs and peaks then come out to about 1e-4, at a seventh of the work
+_LEAST_STEPS, _MORE_STEPS, _ROOM = 2000, 20, 3
+_TOO_MANY_STEPS = "more than the limit of"
+_DROPPED = "Some candidates switched or oscillated too fast to follow, and counted as failed."
 
 
 def _chosen(scenario: Scenario, controller: Any) -> tuple[str, Tunable]:
@@ -74,6 +79,7 @@ class ScenarioBench(Bench):
         for key in self.space.keys:
             if f"{PREFIX}.{key}" not in plain.runner.loop.numbers.symbols:
                 raise InputError("this setting has no effect on this controller. Leave it out.", f"bounds.{key}")
+        self._step_limit = max(_LEAST_STEPS, _MORE_STEPS * len(plain.runner.mesh()))
         margins = MARGINS if isinstance(self.controller, PID) else ()
         self.metric_names = (*TRACKING, *margins, *plain.metric_names)
 
@@ -118,13 +124,33 @@ class ScenarioBench(Bench):
 
     def measure(self, values: np.ndarray, accuracy: Accuracy) -> Batch:
         rows = np.hstack([np.repeat(values, self.plants, axis=0), np.tile(self._ensemble, (len(values), 1))])
-        batch = self._sweeper(accuracy).run(rows, self._spread)
+        batch = self._run(rows, accuracy)
         batch.metrics.update(_over_all_targets(batch))
         if self._needs_margins:
             found = np.array([self._margins(name, values, accuracy) for name in self._loops])
             worst = [(np.max if UNSTABLE[name] else np.min)(found[:, :, k], axis=0) for k, name in enumerate(MARGINS)]
             batch.metrics.update(zip(MARGINS, np.repeat(worst, self.plants, axis=1), strict=True))
         return batch
+
+    def _run(self, rows: np.ndarray, accuracy: Accuracy) -> Batch:
+        """Run within a limit on the steps, so that a few wild candidates cannot hold up the search."""
+        sweeper = self._sweeper(accuracy)
+        while True:
+            sweeper.step_limit = min(self._step_limit * _MORE_STEPS**accuracy, limits.STEPS)
+            batch = sweeper.run(rows, self._spread)
+            stopped = sum(_TOO_MANY_STEPS in reason for reason in batch.reasons.values())
+            if not (stopped and batch.failed.all()) or sweeper.step_limit == limits.STEPS:
+                break
+            self._step_limit *= _MORE_STEPS
+        if stopped and _DROPPED not in self.notes:
+            self.notes.append(_DROPPED)
+        return batch
+
+    def make_room_for(self, row: np.ndarray) -> None:
+        if _DROPPED in self.notes:
+            leader = self._acting.replace(dict(zip(self.space.keys, row.tolist(), strict=True)))
+            steps = len(Runner(self._sweeper(Accuracy.ROUGH).task, leader).mesh())
+            self._step_limit = max(self._step_limit, _ROOM * steps)
 
     def response(self, controller: Any, name: str) -> Result | None:
         try:
