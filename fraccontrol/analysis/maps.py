@@ -162,6 +162,8 @@ def stability_map(
     axes: Axes, chosen: Controller, time: float | None, kind: str, known: Mapping[str, np.ndarray]
 ) -> Map:
     """Test a lattice, then follow every border across which the number of unstable roots changes."""
+    if "plant.fractal" in axes.values and time is None:
+        raise InputError("it acts only through its weight, which is taken as 1. Give analyze a time.", "plant.fractal")
     system = ContinuousLoop(axes.task, axes.controller, time)
     numbers, rest = axes.setter(system.keys, system.values), system.rest
     family, _, rank = kind.rpartition("-") if kind[-1:].isdigit() else (kind, "", "1")

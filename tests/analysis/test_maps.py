@@ -56,6 +56,7 @@ def test_the_bifurcation_diagram_has_both_branches(treatment):
         ({"plant.delay": [-1, 1], "plant.order": [0.5, 1]}, "out of range"),
         ({"plant.delay": [0, 2, 1], "plant.order": [0.5, 1]}, "not in order"),
         ({"plant.delay": [0, 1], "simulation.horizon": [5, 6]}, "not a number in the equations"),
+        ({"plant.delay": [0, 1], "plant.fractal": [0.8, 1]}, "Give analyze a time"),
         ({"plant.delay": [0, 1], "controller.kp": [0, 1]}, "kp"),
     ],
 )
