@@ -61,8 +61,9 @@ def fit(
         found = study(loaded, controller, data=data, seed=seed, threads=threads, client=client, **changes)
     best = found[found.best] if kernels else found
     if not as_json:
-        estimates, series = best._tables()
-        print_table(*estimates, f"The model with the least {found._label}: {found.best}" if kernels else loaded.title)
+        (heading, estimates), series = best._tables()
+        title = f"The model with the least {found._label}: {found.best}" if kernels else loaded.title
+        print_table(heading, estimates, title)
         print_table(*series)
         print("\n".join([f"{best._headline()}.", *best.notes]))
         if kernels:

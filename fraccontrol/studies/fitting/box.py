@@ -16,11 +16,10 @@ class Box:
     """Positive numbers move on the logarithmic scale, on which rates act and products of them are straight lines."""
 
     def __init__(self, scenario: Scenario, free: Mapping[str, tuple[float, float]]) -> None:
-        if not 1 <= len(free) <= _MOST_FREE:
-            example = '{ "model.parameters.beta" = [0.1, 1.0] }'
-            raise InputError(f"give 1 to {_MOST_FREE} numbers to estimate, with bounds, as in {example}.", "free")
+        if len(free) > _MOST_FREE:
+            raise InputError(f"{len(free):,} free numbers are past the limit of {_MOST_FREE}. Fix some.", "free")
         self.keys = tuple(free)
-        self.low, self.high = np.array(list(free.values())).T
+        self.low, self.high = np.reshape(list(free.values()), (-1, 2)).T
         self.logged = self.low > 0
         self._origin = self._warped(self.low)
         self._width = self._warped(self.high) - self._origin

@@ -71,7 +71,7 @@ def _of_search(fit: "Fit") -> list[str]:
         found.append("Only one start reached the best fit, so a better one may exist. Raise fit.starts.")
     rivals = optimum.ends[optimum.excess < _RIVAL_COST]
     distances = np.abs(rivals - optimum.ends[0]) / np.maximum(2 * solution.precision.margins, 0.05)
-    if distances.max() > 1:
+    if distances.max(initial=0) > 1:
         rival, place = np.unravel_index(distances.argmax(), distances.shape)
         found.append(
             f"Another start fits about as well with {box.keys[place]} = {box.values(rivals[rival])[place]:.4g}, far "

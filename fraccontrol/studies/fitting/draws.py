@@ -40,9 +40,12 @@ def _within_bounds(solution: Solution, count: int, rng: np.random.Generator) -> 
     from scipy.special import ndtr, ndtri
 
     precision, centre = solution.precision, solution.optimum.point
-    widening = np.median(precision.reach) / ndtri((1 + CONFIDENCE) / 2)
     strengths, axes = np.linalg.eigh(precision.correlation)
-    factor = widening * precision.deviations[:, None] * axes * np.sqrt(np.maximum(strengths, 1e-24))
+    factor = precision.deviations[:, None] * axes * np.sqrt(np.maximum(strengths, 1e-24))
+    # Each number is widened to its own interval, unless that would pull apart numbers which must move together.
+    own, common = precision.reach[:, None] * factor, precision.typical_reach * factor
+    apart = np.linalg.norm(precision.slopes @ own) > 1.5 * np.linalg.norm(precision.slopes @ common)
+    factor = (common if apart else own) / ndtri((1 + CONFIDENCE) / 2)
     points, normal = np.tile(centre, (count, 1)), np.zeros((count, len(centre)))
     for _ in range(_SWEEPS):
         turn = np.linalg.qr(rng.normal(size=factor.shape))[0]  # new axes each sweep, or a corner would trap the chain

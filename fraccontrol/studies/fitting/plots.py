@@ -42,7 +42,7 @@ def _grid(count: int, ax: Any) -> tuple[Any, list, list]:
 
 def plot_fit(fit: "Fit", ax: Any) -> Any:
     figure, curves, residuals = _grid(len(fit._series), ax)
-    reach = np.median(fit._solution.precision.reach)
+    reach = fit._solution.precision.typical_reach
     for place, (series, deviation) in enumerate(zip(fit._series, fit._deviations(), strict=True)):
         axis, points = curves[place], fit._points()[series.name]
         _draw_data(axis, fit, place)

@@ -119,6 +119,8 @@ class Predictor:
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Central differences by (point, observation, coordinate). The two runs of each share a block of lanes."""
         count, size = points.shape
+        if not size:
+            return np.empty((count, sum(map(len, self.series)), 0))
         steps = (self._steps * self.box.sizes(points))[:, :, None] * np.eye(size)
         pairs = np.clip(points[:, None, None, :] + np.stack([-steps, steps], axis=2), 0.0, 1.0)
         found = self(pairs.reshape(-1, size)).reshape(count, size, 2, -1)

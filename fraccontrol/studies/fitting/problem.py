@@ -64,6 +64,8 @@ class Problem:
 
     def optimum(self, hints: Sequence[np.ndarray] = ()) -> Optimum:
         """Search at a loose tolerance from the scenario's values, the hints and scattered points; then refine."""
+        if not len(self.box):  # the ordinary model, when only the memory is free
+            return Optimum(self.box.own, True, 1, self.box.own[None], np.zeros(1))
         rough, likelihood = self.predictor(_SEARCH_RTOL), Likelihood(self.series, self.settings.loss, _SEARCH_RTOL)
         starts = starting_points(rough, likelihood, np.array([self.box.own, *hints]), self.settings.starts, self.seed)
         found = descend(rough, likelihood, starts, rounds=60, gain=1e-2)

@@ -1,6 +1,7 @@
 """What a fit found."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
+from ...errors import SolverError, warn
 from ...files.atomic import PathLike
 from ...report.tables import Table, cell, html_notes, html_table, text_table
 from ...runs.result import strict
@@ -75,11 +77,16 @@ class Fit:
     def scenario(self) -> Scenario:
         """The scenario with the estimates, and joint draws of them in its [uncertainty] table."""
         problem = self._solution.problem
-        drawn = self.ensemble(_STORED_DRAWS, seed=problem.seed)
+        drawn: Mapping[str, np.ndarray] = {}
+        try:
+            drawn = self.ensemble(_STORED_DRAWS, seed=problem.seed) if self.estimates else {}
+        except SolverError as error:
+            warn(f"The fitted scenario holds the estimates but not their uncertainty: {error}")
         # Draws of another fit have no relation to these, but would be taken together with them.
         others = {
             key: each.replace(type="values") if each.type == "draws" else each
             for key, each in problem.scenario.uncertainty.items()
+            if key not in self.estimates
         }
         own = {key: {"type": "draws", "values": values.tolist()} for key, values in drawn.items()}
         return problem.scenario.replace(self.estimates).replace(uncertainty=others | own)

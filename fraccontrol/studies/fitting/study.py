@@ -47,6 +47,8 @@ def fit(
         settings: Keys of the [fit] table, such as `observe`, `free`, `loss` or `country`, in place of the scenario's.
     """
     study = Study(as_scenario(scenario), controller, data, settings, seed, Spread(threads, client, progress=False))
+    if not study.scenario._value("fit.free"):
+        raise InputError('say what to estimate, as in { "model.parameters.beta" = [0.1, 1.0] }.', "fit.free")
     with progress_bar("fits", 2, progress) as advance:
         solution = study.solve(study.problem(study.scenario))
         advance(1)
