@@ -53,8 +53,8 @@ _FIELDS = {
         summaries trajectories
     """,
     "lanes*": """
-        numbers constants frames present probe scratch edge_slopes saved_slopes slopes trial previous_slopes base signals
-        present_signals
+        numbers constants frames present probe scratch edge_slopes saved_slopes slopes trial previous_slopes base
+        signals present_signals
         memory mode_weights local_weights step_power weights previous_weights jump_weights defect_weights coupling
         record jacobian blocks pivots noise size steepest allowance coarse coarse_totals gap statistics watches
         alive trouble outcome

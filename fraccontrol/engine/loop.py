@@ -63,6 +63,7 @@ class Loop(Equations):
 
     def feed(self, source: Feed) -> SX:
         """The symbol for a value from outside."""
+        source.times(self.task.simulation.end)  # too many are refused here, where the key is still known
         self.feeds.append((source, ca.SX.sym(f"feed {len(self.feeds)}")))
         return self.feeds[-1][1]
 

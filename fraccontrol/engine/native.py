@@ -57,6 +57,10 @@ def _toolchain() -> bytes:
     return digest.digest()
 
 
+def cache_file(source: str) -> Path:
+    return cache_folder() / f"{hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:40]}.bin"
+
+
 def _compile(source: str) -> Any:
     """The Numba cfunc called `entry` that generated source defines. No user text is ever part of that source."""
     namespace: dict[str, Any] = {"__name__": "fraccontrol_generated"}
@@ -130,7 +134,7 @@ def load(source: str, notice: str) -> int:
     """The address of the compiled `entry` of generated source. `notice` is shown if it has to be compiled."""
     with _lock:
         if source not in _loaded:
-            path = cache_folder() / f"{hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:40]}.bin"
+            path = cache_file(source)
             code = _read(path)
             if code is None:
                 print(f"fraccontrol: {notice}", file=sys.stderr, flush=True)

@@ -94,7 +94,7 @@ class Model(Spec):
     units: dict[str, str] = {}
     time_unit: str = "days"
 
-    def __init__(self, name: str | None = None, **table: Any) -> None:
+    def __init__(self, /, name: str | None = None, **table: Any) -> None:
         if name in published_names():
             table = _overridden(published(name), table)
         elif name is not None and not ("equations" in table and "initial" in table):

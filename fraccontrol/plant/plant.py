@@ -49,7 +49,7 @@ class Plant(Spec):
     normalization: Positive | None = None
     integrals: dict[str, Expression] = {}
 
-    def __init__(self, model: Any, **table: Any) -> None:
+    def __init__(self, /, model: Any, **table: Any) -> None:
         super().__init__(model=checked(as_model, model, "model"), **table)
 
     @property

@@ -86,7 +86,7 @@ class Task(Spec):
     objective: Objective = Objective.model_construct()
     constraints: dict[str, Limit] = {}
 
-    def __init__(self, **table: Any) -> None:
+    def __init__(self, /, **table: Any) -> None:
         if "model" in table:  # the stored form keeps the model beside the plant
             plant = table.get("plant", {})
             plant = dict(plant.__repr_args__()) if isinstance(plant, Plant) else plant

@@ -57,7 +57,7 @@ class Law(Outside):
     type: str = "law"
     function: Callable[[float, Any], Any]
 
-    def __init__(self, function: Callable[[float, Any], Any], **settings: Any) -> None:
+    def __init__(self, /, function: Callable[[float, Any], Any], **settings: Any) -> None:
         settings["function"] = function
         super().__init__(**settings)
 

@@ -86,7 +86,9 @@ class Sweeper:
             loop, redesigned = self.runner.loop, [self.controller._designed_from(key) for key in keys]
             self._one_by_one = isinstance(self._design.controller, Law) or task.simulation.method != "collocation"
             self._rebuilds = (
-                np.array([key not in loop.numbers.symbols for key in keys], bool) | redesigned | self._one_by_one
+                np.array([key not in loop.numbers.symbols for key in keys], bool)
+                | np.array(redesigned, bool)
+                | self._one_by_one
             )
             delays = column(delay for delay, _ in loop.delays.values())
             timing = column([delays, self.runner.timing.expression])

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import runpy
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -25,6 +26,9 @@ CONTROLLER_TYPES = {
     "optimal": "planning.optimal.Optimal",
     "mpc": "planning.mpc.MPC",
 }
+_MOST_KEY_PARTS = 50  # tomllib takes time quadratic in them
+_STRINGS = (r'"""(?:\\.|.)*?(?:"""|\Z)', r"'{3}.*?(?:'{3}|\Z)", r'"(?:\\.|[^"\n])*+"?', r"'[^'\n]*'?")
+_PIECES = re.compile("|".join([*_STRINGS, r"#[^\n]*", r"(?P<bare>[\w.-]+)"]), re.DOTALL)
 
 
 def shelf(kind: str) -> dict[str, Path]:
@@ -57,21 +61,25 @@ def check_format(version: Any, where: str) -> None:
         )
 
 
+def _with_quoted_key(piece: re.Match[str]) -> str:
+    """TOML allows only ASCII in a bare key, but people write `β = 0.3`."""
+    key = piece["bare"]
+    if key is None:
+        return piece[0]
+    if key.count(".") > _MOST_KEY_PARTS:
+        raise RecursionError
+    return key if key.isascii() else ".".join(part if part.isascii() else f'"{part}"' for part in key.split("."))
+
+
 def read_table(path: Path) -> dict[str, Any]:
     """The table in a scenario or controller file, without its format number."""
     text = read_text(path, max_bytes=limits.SCENARIO_BYTES)
     try:
-        # tomllib takes time quadratic in the parts of one key.
-        if any(
-            line.partition("=")[0].count(".") > 200 and "," not in line and '"' not in line
-            for line in text.splitlines()
-        ):
-            raise RecursionError
-        table = tomllib.loads(text)
+        table = tomllib.loads(_PIECES.sub(_with_quoted_key, text))
     except (ValueError, RecursionError) as error:
         reason = "it nests too deeply" if isinstance(error, RecursionError) else str(error)[:200]
         raise InputError(
-            f"this is not valid TOML: {reason}. Text needs quotes, and decimals a point.", str(path)
+            f"this is not valid TOML: {reason}. Text needs straight quotes, and decimals a point.", str(path)
         ) from None
     check_format(table.pop("format", FORMAT), "format")
     return table

@@ -53,7 +53,7 @@ class Scenario(Task):
     fit: FitSettings | None = None
     uncertainty: Uncertainty = {}
 
-    def __init__(self, **table: Any) -> None:
+    def __init__(self, /, **table: Any) -> None:
         check_format(table.pop("format", 1), "format")
         super().__init__(**table)
 
@@ -107,20 +107,21 @@ class Scenario(Task):
     def _run(self, controller: Any = None) -> Result:
         """As `run`, but the result's warnings are only listed."""
         name, chosen = self._resolve(controller)
+        try:
+            return self._prepare(chosen).run(name)
+        except InputError as error:
+            if name in self.controllers and error.key.startswith(f"{PREFIX}."):
+                raise InputError(error.reason, f"controllers.{name}{error.key.removeprefix(PREFIX)}") from None
+            raise
+
+    def _prepare(self, controller: Controller) -> Prepared:
         memo = self._memo
-        prepared = memo.get(id(chosen))
-        if prepared is None:
-            try:
-                prepared = Prepared(self, chosen)
-            except InputError as error:
-                if name in self.controllers and error.key.startswith(f"{PREFIX}."):
-                    raise InputError(error.reason, f"controllers.{name}{error.key.removeprefix(PREFIX)}") from None
-                raise
+        prepared = memo.get(id(controller)) or Prepared(self, controller)
+        if prepared.repeatable and id(controller) not in memo:
             if len(memo) >= _REMEMBERED:
                 memo.clear()
-            if prepared.repeatable:
-                memo[id(chosen)] = prepared
-        return prepared.run(name)
+            memo[id(controller)] = prepared
+        return prepared
 
     def simulator(
         self, *, period: float | None = None, lag: float = 0.0, noise: Mapping[str, float] | None = None, seed: int = 0
