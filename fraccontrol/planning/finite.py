@@ -5,12 +5,18 @@ So a controller that measures the plant's states can compute all the others, and
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..engine.loop import Loop
 from ..model.symbolic import SX, column
+
+MOST_MODES = 30
+_GOOD_FIT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +28,44 @@ class Filter:
     b: np.ndarray
 
 
-def fitted_operator(
-    operator: np.ndarray, band: tuple[float, float], modes: int
-) -> tuple[float, np.ndarray, np.ndarray, float]:
-    """c, w, λ and the worst relative error on the band of D(s) = 1/(a + b s^-q) ≈ c s + Σ w s/(s + λ).
+class Fit(NamedTuple):
+    """D(s) ≈ inertia s + Σ weights s/(s + rates), with the worst relative error on a band."""
 
-    D(s)/s is the transform of a completely monotone kernel, so weights that are not negative fit it well.
+    inertia: float
+    weights: np.ndarray
+    rates: np.ndarray
+    error: float
+
+
+def fitted_operator(a: float, b: float, q: float, band: tuple[float, float], modes: int | None) -> Fit:
+    """D(s) = 1/(a + b s^-q) with this many modes, or else with the fewest that fit well.
+
+    D(s)/s is the transform of a completely monotone kernel, so weights that are not negative suit it.
     """
     from scipy.optimize import nnls
 
-    a, b, q = operator
     if q == 1 and not a:
-        return 1 / b, np.empty(0), np.empty(0), 0.0
-    s = 1j * np.geomspace(*band, 80)
+        return Fit(1 / b, np.empty(0), np.empty(0), 0.0)
+    s = 1j * np.geomspace(*band, 120)
     exact = 1 / (a * s + b * s ** (1 - q))
-    # With a local term x is no longer a state; a lag far above the band keeps it one.
-    least = abs(exact[-1]) / 300
-    rates = np.array([b / a]) if q == 1 else np.geomspace(band[0] / 2, band[1] * 2, modes)
-    terms = np.column_stack([np.ones(len(s)), 1 / (s[:, None] + rates)]) / exact[:, None]
-    wanted, sizes = 1 - least / exact, np.abs(terms).max(axis=0)
-    weights = nnls(np.vstack([terms.real, terms.imag]) / sizes, np.append(wanted.real, wanted.imag))[0] / sizes
-    used = weights[1:] > 0
-    return least + weights[0], weights[1:][used], rates[used], float(np.abs(terms @ weights - wanted).max())
+    least = abs(exact[-1]) / 300  # with a local term x is no longer a state; a lag far above the band keeps it one
+
+    def fit(rates: np.ndarray) -> Fit:
+        terms = np.column_stack([np.ones(len(s)), 1 / (s[:, None] + rates)]) / exact[:, None]
+        wanted, sizes = 1 - least / exact, np.abs(terms).max(axis=0)
+        stacked = np.vstack([terms.real, terms.imag]) / sizes
+        weights = nnls(stacked, np.append(wanted.real, wanted.imag), maxiter=1000)[0] / sizes
+        used = weights[1:] > 0
+        return Fit(least + weights[0], weights[1:][used], rates[used], float(np.abs(terms @ weights - wanted).max()))
+
+    if q == 1:
+        return fit(np.array([b / a]))
+    for count in [modes] if modes else range(2, MOST_MODES + 1):
+        spans = product(band[0] / np.array([2, 5, 12]), band[1] * np.array([0.5, 1, 2, 5]))
+        best = min((fit(np.geomspace(*span, count)) for span in spans), key=lambda each: each.error)
+        if best.error <= _GOOD_FIT:
+            break
+    return best
 
 
 class Linearisation:
@@ -79,7 +101,7 @@ class FiniteModel:
         inputs: Sequence[str],
         lag: float,
         band: tuple[float, float],
-        modes: int,
+        modes: int | None,
         pade: int,
     ) -> None:
         import control
@@ -101,14 +123,12 @@ class FiniteModel:
             if delay:
                 self.filters.append(Filter(source, delay_line.A / delay, delay_line.B[:, 0] / delay))
                 read.append(effect @ delay_line.C)
-        inertia = np.ones(count)
+        inertia, fitted = np.ones(count), cache(fitted_operator)
         for place, name in enumerate(states):
             operator = loop.operators[name]
             a, b, q, fractal = loop.numbers.value(column([operator.a, operator.b, operator.q, operator.fractal]))
             mean_weight = loop.task.simulation.end ** (fractal - 1)
-            inertia[place], weights, rates, error = fitted_operator(
-                np.array([a * mean_weight, b * mean_weight, q]), band, modes
-            )
+            inertia[place], weights, rates, error = fitted(a * mean_weight, b * mean_weight, q, band, modes)
             self.error = max(self.error, error)
             if len(rates):
                 direct[place, place] -= weights.sum()

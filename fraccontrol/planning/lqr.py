@@ -16,7 +16,7 @@ from ..plant.task import Task
 from ..policies.base import Design, check_signal
 from ..spec import NonNegative, Number, Positive, Seed, number, one_of, or_table, whole
 from .base import ModelBased
-from .finite import FiniteModel, Linearisation
+from .finite import MOST_MODES, FiniteModel, Linearisation
 from .regulator import Regulator
 
 _LARGEST = 1500  # states of the finite model
@@ -33,8 +33,9 @@ class LQR(ModelBased):
     """u = clip(nominal - K (x - setpoint)), with K from the plant linearised `at` a point.
 
     It minimises the sum of `weights` times the squared deviations of states, inputs and outputs, and of `integral`
-    times their squared time integrals. Memory is approximated by `modes` filters for each state, and each delay by a
-    Padé approximant of order `pade`. `period` 0 is continuous. See docs/optimal-control.md.
+    times their squared time integrals. Memory is approximated by `modes` filters for each state (by default as few
+    as fit), and each delay by a Padé approximant of order `pade`.
+    `period` 0 is continuous. See docs/optimal-control.md.
     """
 
     type: Annotated[str, PlainValidator(one_of("type", "lqr"))] = "lqr"
@@ -46,7 +47,7 @@ class LQR(ModelBased):
     lag: NonNegative = 0.0
     noise: dict[str, NonNegative] = {}
     seed: Seed = 0
-    modes: Annotated[int, PlainValidator(whole(1, 30))] = 8
+    modes: Annotated[int, PlainValidator(whole(1, MOST_MODES))] | None = None
     pade: Annotated[int, PlainValidator(whole(1, 10))] = 2
 
     def _check_against(self, task: Task) -> None:

@@ -30,6 +30,7 @@ class Roughness:
     switches: np.ndarray
     exponent: float  # the solution starts as t to this power
     has_memory: bool
+    jumps: bool
 
 
 def _joined(stops: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,6 +63,7 @@ def step_edges(decisions: np.ndarray, end: float, rough: Roughness, readings: np
         return (edges[place, None] + np.diff(edges)[place, None] / ratio ** np.arange(1, depth + 1)).ravel()
 
     start = min(math.ceil((4 + 2 * level) / rough.exponent), 30) if rough.exponent < 1 else 2 * level
+    start = max(start, 6 + level) if rough.jumps else start
     depth = level if rough.has_memory else max(level - 1, 0)
     graded = [toward(np.zeros(1), 3, start), toward(jumps[1:], 4, depth), toward(rough.delays, 4, depth)]
     return np.unique(np.concatenate([edges, *graded]))

@@ -20,11 +20,11 @@ from .estimator import Estimator
 from .planner import PENALTY, Planner
 from .pointwise import Pointwise
 from .predictor import Predictor
-from .search import Replay, refine, replay, solve_cold
+from .search import FINEST_LEVEL, Replay, refine, replay, resolve_guess, solve_cold
 
 _ASSUMABLE = ("model", "plant", "objective", "constraints")
 _SINGLE_MOVES = 30  # in a long control horizon, the moves after these are grouped into about as many
-_FINEST_LEVEL = 3
+_REFINEMENTS = 3
 
 
 def _overrides(value: Any) -> dict[str, Any]:
@@ -166,7 +166,9 @@ class Receding:
         end = np.append(self.decisions, self.model.simulation.end)[self._window(0)[1]]
         known = _frozen(self.model, () if settings.preview else self.model.model.parameters)
         known = known.replace(simulation={"horizon": end, "every": end, "rtol": 1e-6})
-        while not self._plan(0) and planner.predictor.level < _FINEST_LEVEL:
+        resolve_guess(planner, settings.guess, known, *self._window(0)[1:], self._readings)
+        finest = planner.predictor.level + _REFINEMENTS
+        while not self._plan(0) and planner.predictor.level < min(finest, FINEST_LEVEL):
             checked = replay(planner, known)
             if isinstance(checked, Replay) and checked.agrees(LIMIT_SLACK / 2):
                 break
@@ -174,7 +176,7 @@ class Receding:
                 refine(planner, self._readings)
             except InputError:  # too large
                 break
-        self._least_cost_size = 1e-3 * planner.cost_size
+        self._first_cost_size = planner.cost_size
         self.estimator = Estimator(
             planner.predictor, self.measure, settings.noise, settings.estimate, settings.drift, settings.model_error
         )
@@ -219,7 +221,7 @@ class Receding:
                     solve_cold(planner, self.settings.guess, *window)
                 elif planner.open(*window):
                     if now:
-                        planner.cost_size = max(planner.gross_cost(), self._least_cost_size)
+                        self._rescale()
                     planner.solve(warm=True)
                 else:
                     continue
@@ -229,6 +231,12 @@ class Receding:
                 self._planned = last
                 return None
         return reason
+
+    def _rescale(self) -> None:
+        """Follow the size of the cost that is left, without letting the limits soften as it shrinks."""
+        planner = self.planner
+        planner.cost_size = max(planner.gross_cost(), 1e-3 * self._first_cost_size)
+        planner.penalty = self.settings.penalty * max(1, self._first_cost_size / planner.cost_size)
 
     def _fall_back(self, now: int, reason: str) -> None:
         """Keep to the last plan, whose last inputs are held past its end, or to nominal inputs if there was none."""

@@ -13,7 +13,7 @@ from .base import Planned
 from .planner import Planner
 from .pointwise import Pointwise
 from .predictor import Predictor
-from .search import FINEST_LEVEL, Replay, refine, replay, schedule, solve_cold, solve_scaled
+from .search import FINEST_LEVEL, Replay, refine, replay, resolve_guess, schedule, solve_cold, solve_scaled
 
 _LIMIT_GAP = 5 * LIMIT_SLACK  # up to this, the mesh's error in a limit is made up by a margin
 _CLOSE = 0.2 * LIMIT_SLACK
@@ -43,6 +43,7 @@ class Optimal(Planned):
         predictor = Predictor(Pointwise(task, self._moved(task)), decisions, 0)
         planner = Planner(predictor, self.rate_limit, self.max_iterations)
         try:
+            resolve_guess(planner, self.guess, task, len(decisions))
             solve_cold(planner, self.guess, 0, len(decisions))
             checked = _corrected(planner)
         except Infeasible:
@@ -134,7 +135,7 @@ def _unmet_limits(planner: Planner, checked: Replay) -> str:
     parts = []
     for place in np.flatnonzero(checked.excesses > LIMIT_SLACK):
         cap, reached = planner.caps[place], checked.reached[place]
-        share = f" ({100 * checked.excesses[place]:.3g}%)" if cap.bound else ""
+        share = f" ({100 * checked.excesses[place]:.4g}%)" if cap.bound else ""
         parts.append(
             f"constraints.{cap.name}.{cap.kind} = {cap.bound:g} cannot be met: the closest plan found reaches "
             f"{reached:g}, which is {abs(reached - cap.bound):g}{share} {'under' if cap.kind == 'min' else 'over'}"

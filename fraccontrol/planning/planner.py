@@ -20,6 +20,7 @@ PENALTY = 100.0  # of the cost's size, for passing a limit by its own size in on
 _SAMPLES = basis(np.linspace(0, 1, 9))  # where in a step the path limits are checked
 _PASSED = 5e-6  # of a limit: an excess for which a sample joins the program
 _ROUNDS = 12
+_CHEAP = 40_000  # entries of a Jacobian that cost IPOPT next to nothing
 _TOLERANCE = 1e-6
 
 
@@ -120,7 +121,10 @@ class Planner:
         """The largest excess over each limit in the window."""
         return np.array([self._sampled(cap).max() for cap in self.caps])
 
-    def measure(self) -> None:
+    def state_sizes(self) -> np.ndarray:
+        return np.abs(self.predictor.states[self._span]).max(axis=(0, 2))
+
+    def measure(self, least_cost: float = 0.0) -> None:
         """Take the sizes of the cost, the limits and the inputs from the present trajectory."""
         window, count = self.window, len(self.points.inputs)
         for cap in self.caps:
@@ -128,8 +132,8 @@ class Planner:
         together = np.tile(np.eye(count), (len(self.heads), 1))  # each input moved alike in all periods
         slope = np.abs(window.jacobian(self._cost)[0]) @ together
         bend = np.abs(np.diag(together.T @ window.hessian(self._cost.toarray()[0]) @ together))
-        width, gross = self.points.high - self.points.low, self.gross_cost()
-        sizes = np.abs(self.predictor.states[self._span]).max(axis=(0, 2))
+        width, gross = self.points.high - self.points.low, max(self.gross_cost(), least_cost)
+        sizes = self.state_sizes()
         moved = np.abs(window.state_tangent() @ together).max(axis=(0, 2))
         with np.errstate(all="ignore"):
             effects = [*(moved / sizes[:, None]), slope / gross, np.sqrt(bend / gross)]
@@ -144,13 +148,10 @@ class Planner:
     def solve(self, warm: bool, blame: bool = False) -> None:
         """Leave the best levers in the predictor, or raise. To `blame`, seek only the least excess over each limit."""
         self._seed(warm)
-        barrier = 1e-7 if warm else None
-        for _ in range(_ROUNDS):
-            self._solve_once(barrier, blame)
-            passed = self._add_passed()
-            if not passed:
+        for turn in range(_ROUNDS):
+            self._solve_once(warm or turn > 0, blame)
+            if not self._add_passed():
                 return
-            barrier = float(np.clip(passed / 10, 1e-7, 1e-2))
 
     def _by_period(self, values: np.ndarray) -> np.ndarray:
         """For each step, the largest of the values in its period."""
@@ -165,24 +166,27 @@ class Planner:
                 working[:], prices[:] = False, 0
                 working[steps[-1] - 1, -1], prices[steps[-1] - 1, -1] = True, price
                 continue
+            excess, own, driven = self._sampled(cap) + cap.margin, working[self._span], self.points.driven[cap.name]
+            own &= excess > -0.05
             working[steps[1:] - 1, -1] = True
-            working[steps[:-1], 0] |= self.points.driven[cap.name]
+            working[steps[:-1], 0] |= driven
             if warm:
-                excess = self._sampled(cap) + cap.margin
-                working[self._span] |= (excess == self._by_period(excess)) & (excess > -1e-3)
-                working[self._span] &= excess > -0.2
+                own |= (excess == self._by_period(excess)) & (excess > -1e-3)
+            if not driven and 2 * len(own) * self.window.size < _CHEAP:  # each round saved is worth many rows
+                own[:, len(_SAMPLES) // 2 :: len(_SAMPLES) // 2] = True
+                own[:, 1:] |= warm & (excess[:, 1:] > -0.01)
 
-    def _add_passed(self) -> float:
-        """Add each period's worst sample, with its neighbours, if it is worse than the rows allow. Gives the worst."""
-        worst = 0.0
+    def _add_passed(self) -> bool:
+        """Add each period's worst sample, with its neighbours, if it is worse than the rows allow. Says if any was."""
+        found = False
         for cap, working in zip(self.caps, self.working[:, self._span], strict=True):
             excess = self._sampled(cap) + cap.margin
             unseen = excess - self._by_period(np.where(working, np.maximum(excess, 0), 0))
             added = ((unseen > _PASSED) & (excess == self._by_period(excess))).ravel()
             if added.any():
                 working |= np.convolve(added, [True] * 5, "same").reshape(working.shape)
-                worst = max(worst, float(unseen.max()))
-        return worst
+                found = True
+        return found
 
     def _rows(self, places: tuple[np.ndarray, ...], blame: bool) -> tuple[Rows, np.ndarray, tuple[np.ndarray, ...]]:
         """The program's rows, the limit that each slack eases, and the side and unknown of each rate limit."""
@@ -220,7 +224,7 @@ class Planner:
             return self.predictor.levers[self.first - 1, : len(self.rates)]
         return self.points.nominal(np.zeros(1))[0]
 
-    def _solve_once(self, barrier: float | None, blame: bool) -> None:
+    def _solve_once(self, warm: bool, blame: bool) -> None:
         window, blocks, count = self.window, len(self.heads), len(self.rates)
         which, steps, samples = np.nonzero(self.working[:, self._span])
         places = which, steps + window.first, samples
@@ -238,13 +242,17 @@ class Planner:
             scale,
         )
         sizes = weight * np.append(np.array([cap.size for cap in self.caps])[which], self.input_size[rated[2]])
-        prices = None
-        if barrier is not None:
+        start, prices, barrier = program.start(eased=not warm), None, 0.0
+        if warm:
             on_rows = np.append(self.prices[places], self.rate_prices[rated]) * sizes
             taken = np.bincount(rows.slack[: len(which)], on_rows[: len(which)], len(eased)) * program.units
             held = np.add.reduceat(self.bound_prices[self.first : self.last], self.heads - self.first).ravel()
             prices = on_rows, np.append(held * weight * scale, np.minimum(taken - program.slack_prices, 0))
-        answer = minimise(program, program.start(), prices, barrier or 0.0, _TOLERANCE, self.most_iterations)
+            # The further the limits have moved since the last solution, the further from them IPOPT must start.
+            excess = program.values(start)[1:]
+            upset = float(np.maximum(np.abs(on_rows * excess), excess).max(initial=0))
+            barrier = float(np.clip(upset / 100, 1e-7, 0.1))
+        answer = minimise(program, start, prices, barrier, _TOLERANCE, self.most_iterations)
         self.iterations += answer.iterations
         if not (answer.solved and program.move(answer.x)):
             raise SolverError(f"IPOPT stopped after {answer.iterations} iterations: {answer.status}.")

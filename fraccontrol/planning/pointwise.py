@@ -14,6 +14,7 @@ from ..policies.supply import allowed_range
 from .mesh import Roughness
 
 RUNNING, TERMINAL = range(2)  # the first two signals
+FIRST_EDGE = "first edge"  # the number that says where the mesh's first step ends
 
 
 class Mapped:
@@ -69,7 +70,9 @@ class Pointwise:
                 reason = f"{name} must be at least {low:g} and at most {high:g}. Widen its limits."
                 raise InputError(reason, f"constraints.{name}")
         self._shifts = {name: loop.numbers.add(f"shift.{name}", 0.0) for name in self.states}
+        self._first_edge = loop.numbers.add(FIRST_EDGE, 0.0)
         self.numbers = np.array(list(loop.numbers.values.values()))
+        self._places = {key: place for place, key in enumerate(loop.numbers.values)}
         self._read_operators()
         self._compile(disturbed)
 
@@ -77,7 +80,7 @@ class Pointwise:
         return 2 + self.named.index(name)
 
     def set_number(self, key: str, value: float) -> None:
-        self.numbers[list(self.loop.numbers.values).index(key)] = value
+        self.numbers[self._places[key]] = value
 
     def start(self) -> np.ndarray:
         """The initial state."""
@@ -102,6 +105,7 @@ class Pointwise:
             value(column([*loop.switches, *floor])),
             float((q + fractal).min() - 1),
             bool(q.min() < 1),
+            bool(a.any()),
         )
 
     def _compile(self, disturbed: bool) -> None:
@@ -123,7 +127,7 @@ class Pointwise:
         )
         self.arguments = arguments.numel()
         slopes = column(loop.slopes[name] for name in self.states) + (column(pushes) if disturbed else 0)
-        signals = column([loop.running, loop.terminal, *map(loop.signal, self.named)])
+        signals = column([loop.running, loop.terminal, *map(self._with_start, self.named)])
         self.driven = {name: ca.depends_on(loop.signal(name), column(levers)) for name in self.named}
         slopes, signals = (self._closed(each, factors) for each in (slopes, signals))
         both = ca.vertcat(slopes, signals)
@@ -140,6 +144,15 @@ class Pointwise:
         self._nominal = Mapped(given[:2], column(loop.nominal[name] for name in self.inputs))
         self._initial = Mapped(given[:2], column(loop.initial[name] + self._shifts[name] for name in self.states))
         self._history = Mapped(given[:2], column(loop.history(name, time) + self._shifts[name] for name in self.states))
+
+    def _with_start(self, name: str) -> SX:
+        """A signal. Limits hold at t = 0 too, before the states jump, and the very short first step stands for that."""
+        loop, signal = self.loop, self.loop.signal(name)
+        if not self.roughness.jumps:
+            return signal
+        states = column(loop.states[each] for each in self.states)
+        start = column(loop.initial[each] + self._shifts[each] for each in self.states)
+        return ca.if_else(loop.time < self._first_edge, ca.substitute(signal, states, start), signal)
 
     def _closed(self, expression: SX, factors: list[SX]) -> SX:
         """`expression` with the history, the inputs that stay nominal and the estimated parameters put in."""

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ..errors import InputError
 from .mesh import POINTS, Mesh, basis, step_edges
-from .pointwise import Pointwise
+from .pointwise import FIRST_EDGE, Pointwise
 
 MOST_NUMBERS = 100_000_000  # in one array
 _NEWTON_TURNS = 10
-_SETTLED = 1e-7  # Newton's method squares the last change
+_SETTLED = 1e-5  # Newton's method squares the last change
 
 
 def check_size(count: float) -> None:
@@ -100,6 +100,8 @@ class Predictor:
             np.eye(count * POINTS).reshape(count, POINTS, -1).transpose(1, 0, 2).reshape(count * POINTS, -1)
         )
 
+        self._orientation = np.linalg.det(self._identity)
+
     def lookup(self, first: int, last: int) -> sparse.csr_array:
         """The matrix from the record to the arguments at the points of these steps."""
         size = POINTS * self.points.arguments
@@ -107,6 +109,7 @@ class Predictor:
 
     def given(self, first: int, last: int, lookup: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the pointwise functions take in these steps."""
+        self.points.set_number(FIRST_EDGE, self.mesh.edges[1])
         arguments = (lookup @ self.record).reshape(-1, self.points.arguments)
         return self.points.numbers, self.mesh.times[first:last].ravel(), arguments
 
@@ -147,7 +150,8 @@ class Predictor:
             if not size.max() < 1e100:
                 return None
             if (np.abs(states - before).max(axis=(0, 2)) <= _SETTLED * size + 1e-18 * size.max()).all():
-                return linear
+                # Past a pole of the solution, or of the local term, the equations have roots that mean nothing.
+                return linear if (np.linalg.slogdet(linear.inverse)[0] == self._orientation).all() else None
         return None
 
     def _linearise(self, first: int, last: int, given: tuple) -> Linearised | None:

@@ -46,12 +46,13 @@ class Program:
         self.pattern = (self._linear[1:] != 0) | (np.arange(len(self.low)) < rows.reach[:, None])
         self._known: tuple[np.ndarray, np.ndarray] | None = None
 
-    def start(self) -> np.ndarray:
-        """The present levers, with the least slacks that they need."""
+    def start(self, eased: bool) -> np.ndarray:
+        """The present levers, and if `eased` the least slacks that they need."""
         x = np.clip(np.append(self.window.unknowns() / self.scale, np.zeros(len(self.units))), self.low, self.high)
-        eased = self.rows.slack >= 0
-        slack = self.rows.slack[eased]
-        np.fmax.at(x, self.curved + slack, self.values(x)[1:][eased] / self.units[slack])
+        if eased:
+            soft = self.rows.slack >= 0
+            slack = self.rows.slack[soft]
+            np.fmax.at(x, self.curved + slack, self.values(x)[1:][soft] / self.units[slack])
         return x
 
     def move(self, x: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from ..engine import layout
 from ..errors import SimulationError, SolverError
 from ..plant.task import LIMIT_SLACK, Task
 from ..policies.schedule import Schedule
+from ..runs.result import Result
 from ..runs.runner import Runner
 from ..runs.single import make_result
 from .planner import Planner
@@ -16,6 +17,7 @@ from .predictor import Predictor
 
 FINEST_LEVEL = 5
 COST_GAP = 1e-4  # of the cost's size; the plan's loss is of second order in it
+_LEAST_COST = 1e-7
 _STATISTIC = {"max": layout.PEAK, "min": layout.LOW, "total": layout.TOTAL}
 
 
@@ -35,6 +37,31 @@ def _try_guesses(planner: Planner, guess: Mapping[str, float], last: int, blocks
         if planner.open(planner.first, last, blocks):
             return True
     return False
+
+
+def resolve_guess(
+    planner: Planner,
+    guess: Mapping[str, float],
+    task: Task,
+    last: int,
+    blocks: np.ndarray | None = None,
+    readings: np.ndarray | None = None,
+) -> None:
+    """Refine the mesh until it roughly follows the plant under the first guess, if the engine can."""
+    planner.predictor.levers[:, : len(planner.rates)] = next(_guesses(planner, guess))
+    try:
+        found = _run(planner, task)[2].metrics["total"]
+    except SimulationError:
+        return
+    totals = np.array([found[name] for name in planner.points.states])
+    while planner.predictor.level < FINEST_LEVEL:
+        if planner.open(0, last, blocks):
+            span = slice(planner.window.last)
+            areas = planner.predictor.states[span] * planner.predictor.mesh.quadrature[span, None]
+            allowed = 0.01 * np.abs(areas).sum(axis=(0, 2)) + 1e-12 * np.abs(totals).max()
+            if (np.abs(areas.sum(axis=(0, 2)) - totals) <= allowed).all():
+                return
+        refine(planner, readings)
 
 
 def solve_cold(
@@ -72,14 +99,15 @@ def _grow(planner: Planner, guess: Mapping[str, float], last: int, blocks: np.nd
 def solve_scaled(planner: Planner) -> None:
     """Solve, and again while the sizes at the solution are far from those that it was scaled with."""
     planner.measure()
+    first_cost, first_states = planner.cost_size, planner.state_sizes()
     for _ in range(4):
         planner.solve(warm=False)
-        before = np.append(planner.input_size, planner.cost_size)
-        if not 0 < planner.gross_cost() < planner.cost_size / 30 and planner.gross_cost() < 30 * planner.cost_size:
+        # A cost of 0 has no size, so a share of the first stands in, unless that came from states running away.
+        shrunk = np.divide(planner.state_sizes(), first_states, np.ones(len(first_states)), where=first_states > 0)
+        least = _LEAST_COST * first_cost * min(1, max(shrunk.min(), 1e-10)) ** 2
+        if planner.cost_size / 30 < max(planner.gross_cost(), least) < 30 * planner.cost_size:
             return
-        planner.measure()
-        if planner.cost_size < 1e-7 * before[-1]:  # a cost of 0 can be reached, and has no size to scale by
-            planner.input_size, planner.cost_size = before[:-1], 1e-7 * before[-1]
+        planner.measure(least)
 
 
 def refine(planner: Planner, readings: np.ndarray | None = None) -> Predictor:
@@ -87,7 +115,8 @@ def refine(planner: Planner, readings: np.ndarray | None = None) -> Predictor:
     coarse = planner.predictor
     fine = Predictor(planner.points, coarse.decisions, coarse.level + 1, readings)
     fine.levers[:] = coarse.levers
-    fine.states[:] = coarse.states[np.searchsorted(coarse.mesh.edges, fine.mesh.times[:, 1]) - 1]
+    if np.isfinite(coarse.states).all():
+        fine.states[:] = coarse.states[np.searchsorted(coarse.mesh.edges, fine.mesh.times[:, 1]) - 1]
     planner.use(fine)
     return fine
 
@@ -112,12 +141,16 @@ class Replay:
         return self.cost_gap <= COST_GAP + noise and bool((np.abs(self.limit_gaps) <= limit_gap + noise).all())
 
 
-def replay(planner: Planner, task: Task) -> Replay | SimulationError:
-    """Run the plan through the engine, on a task that ends where the planner's window does."""
+def _run(planner: Planner, task: Task) -> tuple[Runner, np.ndarray, Result]:
     runner = Runner(task, schedule(planner))
     summary, values = runner.solve()
+    return runner, summary, make_result(runner, summary, values)
+
+
+def replay(planner: Planner, task: Task) -> Replay | SimulationError:
+    """Run the plan through the engine, on a task that ends where the planner's window does."""
     try:
-        result = make_result(runner, summary, values)
+        runner, summary, result = _run(planner, task)
     except SimulationError as error:
         return error
     index, caps = runner.program.index, planner.caps
