@@ -42,6 +42,7 @@ class Loop(Equations):
         super().__init__(task.plant)
         self.task = task
         self.applied = dict(self.nominal)
+        self.least_sizes: dict[str, SX] = {}
         self.held: list[Held] = []
         self.feeds: list[tuple[Feed, SX]] = []
         self.terms: dict[str, SX] = {}
@@ -50,8 +51,9 @@ class Loop(Equations):
         self.running = self.read(task.objective.running, "objective.running")
         self.terminal = self.read(task.objective.terminal, "objective.terminal")
 
-    def add_state(self, name: str, operator: Operator) -> SX:
-        """A state that starts at 0. The caller sets `slopes[name]`."""
+    def add_state(self, name: str, operator: Operator, least_size: SX = 0.0) -> SX:
+        """A state that starts at 0. Its error is judged against at least `least_size`. The caller sets its slope."""
+        self.least_sizes[name] = least_size
         self.states[name], self.operators[name], self.initial[name] = ca.SX.sym(name), operator, ca.SX(0)
         return self.states[name]
 

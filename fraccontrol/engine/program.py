@@ -51,8 +51,9 @@ class Program:
         operators = list(dict.fromkeys(loop.operators.values()))
         slopes = loop.closed(column(loop.slopes[name] for name in loop.states))
         taps, held = [tap.symbol for tap in loop.taps], [each.symbol for each in loop.held]
+        least_sizes = [loop.least_sizes.get(name, 0) for name in loop.states]
         prepared = [
-            column([*loop.initial.values(), *(each.initial for each in loop.held)]),
+            column([*loop.initial.values(), *(each.initial for each in loop.held), *least_sizes]),
             column(number for operator in operators for number in self._operator_numbers(operator)),
             column(watch.level for watch in watches),
             ca.mmin(column([1, *(guard.holds for guard in loop.guards)])),

@@ -119,13 +119,14 @@ class _Wiring:
 
     def __init__(self, loop: Loop, part: _Part) -> None:
         self.loop, self.part, self.name = loop, part, part["input"]
+        self.setpoint = self._setpoint()
 
     def number(self, name: str) -> SX:
         return self.part.whole._number(self.loop, self.part.key(name))
 
     def attach(self) -> None:
         loop, name, measure = self.loop, self.name, self.part["measure"]
-        setpoint, seen = self._setpoint(), self._measurement()
+        setpoint, seen = self.setpoint, self._measurement()
         stored = self._chain(f"{name}.integral", self.number("integral_order"))
         terms = {
             "P": self.number("kp") * (self.number("proportional_weight") * setpoint - seen),
@@ -157,8 +158,10 @@ class _Wiring:
 
     def _chain(self, label: str, order: SX) -> SX:
         """The state that will be J^order of what `_drive` is given, for an order in (0, 2)."""
-        self.loop.add_state(f"{label}.inner", ORDINARY)
-        return self.loop.add_state(label, integral(ca.if_else(order > 1, order - 1, order)))
+        # Under saturation the integral's forcing cancels to rounding noise, which is not worth resolving.
+        least = 1e-4 * self.loop.at_start(ca.fabs(self.setpoint) + ca.fabs(self.loop.signal(self.part["measure"])))
+        self.loop.add_state(f"{label}.inner", ORDINARY, least)
+        return self.loop.add_state(label, integral(ca.if_else(order > 1, order - 1, order)), least)
 
     def _drive(self, label: str, order: SX, forcing: SX) -> None:
         """Past order 1, an ordinary integral comes first. Both states always exist, so any order uses one program."""
@@ -211,7 +214,8 @@ class _Wiring:
         damping = 0
         if self.part["anti_windup"]:
             kp = self.number("kp")
-            usual = ca.fmax(ca.if_else(kp != 0, ca.fabs(kp / ki) ** (1 / order), 1), 2 * self.part["period"])
+            quickest = max(2 * self.part["period"], 1e-4 * self.loop.task.simulation.end)
+            usual = ca.fmax(ca.if_else(kp != 0, ca.fabs(kp / ki) ** (1 / order), 1), quickest)
             tracking = usual if self.part["tracking_time"] is None else self.number("tracking_time")
             pull = shortfall * ca.if_else(ki != 0, 1 / (ki * tracking**order), 0)
             error = error + pull

@@ -8,6 +8,8 @@ import pytest
 from scipy.integrate import quad
 
 import fraccontrol as fc
+from fraccontrol.engine import layout
+from fraccontrol.runs.runner import Runner
 
 LAG = fc.Model(equations={"y": "-y + u"}, initial={"y": 0.0}, inputs={"u": {}})
 STOCKED = fc.Model(
@@ -216,3 +218,15 @@ def test_weekly_dosing_reference():
     scenario = fc.load_scenario("indonesia").replace(constraints={}, simulation={"times": [10.5, 30.5, 60.5, 120.5]})
     result = scenario.run(fc.PID(measure="H", input="dose1", setpoint=1e5, kp=-2e-7, period=7, lag=3))
     assert result["V1"] == pytest.approx([13749652.05, 21609929.98, 42001694.21, 25585209.36], abs=50)
+
+
+@pytest.mark.parametrize(
+    ("name", "kp", "ki", "order"),
+    [("saudi-arabia", -2.091e-4, -1.726e-3, 0.09), ("turkey", -3.397e-4, -0.01481, 0.094)],
+)
+def test_a_low_integral_order_under_saturation_takes_few_steps(name, kp, ki, order):
+    scenario = fc.load_scenario(name)
+    runner = Runner(scenario, scenario.controllers["pid"].replace(kp=kp, ki=ki, integral_order=order))
+    summary = runner.solve()[0]
+    assert summary[layout.STATUS] == layout.OK
+    assert summary[layout.STEPS] < 5000

@@ -296,3 +296,8 @@ def test_every_model_runs_under_every_operator(name, kernel, order, fractal):
     tight = scenario.replace({"simulation.rtol": 1e-9}).run()
     for state, found in scenario.run().states.items():
         assert found == pytest.approx(tight[state], abs=1e-6 * tight.metrics["peak"][state])
+
+
+def test_a_tiny_order_makes_no_false_peak():
+    result = scalar("-y", plant={"order": 0.02}, model={"outputs": {"rising": "-y"}}, horizon=10).run()
+    assert result.metrics["peak"]["rising"] == pytest.approx(result["rising"][-1])

@@ -127,6 +127,9 @@ def accumulate(w: Workspace) -> None:
         totals[signal] += w.h * weighted(WEIGHTS, w.signals, count + signal, count)
     if not w.measuring:
         return
+    trusted = True  # between its points, the first step's polynomial cannot follow t^q
+    for operator in range(w.operators if w.t == 0.0 else 0):
+        trusted = trusted and not w.fractional[operator]
     for signal in range(w.extreme_count):
         values = offset(w.signals, signal)
         low, high = _span(values, count)
@@ -136,7 +139,7 @@ def accumulate(w: Workspace) -> None:
         spanned = high - low
         bends = (first * last < 0.0) + (fabs(first) < 0.03 * spanned) + (fabs(last) < 0.12 * spanned)
         near = (high + spanned > peaks[signal]) + (low - spanned < lows[signal])
-        if anywhere(w, bends * near * (spanned > 1e-12 * fabs(high))):
+        if trusted and anywhere(w, bends * near * (spanned > 1e-12 * fabs(high))):
             peaks[signal] = _turning_value(w, signal, 1.0, peaks[signal])
             lows[signal] = -_turning_value(w, signal, -1.0, -lows[signal])
     for watch in range(w.watch_count):

@@ -59,6 +59,7 @@ def _load_block(w: Workspace) -> None:
     call(w.model, PREPARE, w.numbers, w.constants, w.constants)
     fill(w.outcome, HEADER, 0.0)
     fill(w.allowance, w.signal_count, 0.0)
+    copy(offset(w.constants, w.initial_at + w.states + w.held), w.allowance, w.states)
     w.alive[0], w.t, w.round, w.last_estimate, w.tolerance = spread(w, 1.0), 0.0, 0, 1e300, w.first_tolerance
     if largest(1.0 - w.constants[w.guard_at]) > 0.0:
         retire(w, 1.0 - w.constants[w.guard_at], REFUSED)
