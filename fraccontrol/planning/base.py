@@ -11,6 +11,9 @@ from ..plant.task import Task
 from ..policies.base import PREFIX, Controller, Design, check_input
 from ..spec import Number, Positive, whole
 
+PENALTY = 100.0  # of the cost's size, for passing a limit by its own size in one period
+MOST_MODES = 30
+
 
 def names(value: Any) -> tuple[str, ...]:
     """One name, or a list of distinct ones."""

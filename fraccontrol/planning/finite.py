@@ -14,8 +14,8 @@ import numpy as np
 
 from ..engine.loop import Loop
 from ..model.symbolic import SX, column
+from .base import MOST_MODES
 
-MOST_MODES = 30
 _GOOD_FIT = 0.02
 
 

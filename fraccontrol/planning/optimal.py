@@ -2,31 +2,12 @@
 
 from typing import Annotated
 
-import numpy as np
 from pydantic import PlainValidator
 
-from ..errors import InputError, SimulationError, SolverError
-from ..plant.task import LIMIT_SLACK, Task
+from ..plant.task import Task
 from ..policies.base import Design
 from ..spec import one_of
 from .base import Planned
-from .planner import Planner
-from .pointwise import Pointwise
-from .predictor import Predictor
-from .search import FINEST_LEVEL, Replay, refine, replay, resolve_guess, schedule, solve_cold, solve_scaled
-
-_LIMIT_GAP = 5 * LIMIT_SLACK  # up to this, the mesh's error in a limit is made up by a margin
-_CLOSE = 0.2 * LIMIT_SLACK
-_SPARE = 5e-7  # so that a corrected plan ends just inside its limit
-_CORRECTIONS = 4
-_REMEDY = (
-    "Give a `guess` for the inputs, bound them, smooth any abs, min, max or where that reads a state or an input, or "
-    "raise max_iterations."
-)
-
-
-class Infeasible(SolverError):
-    """Limits that no plan was found to meet."""
 
 
 class Optimal(Planned):
@@ -39,108 +20,6 @@ class Optimal(Planned):
     type: Annotated[str, PlainValidator(one_of("type", "optimal"))] = "optimal"
 
     def _work_out(self, task: Task) -> Design:
-        decisions = self._decisions(task)
-        predictor = Predictor(Pointwise(task, self._moved(task)), decisions, 0)
-        planner = Planner(predictor, self.rate_limit, self.max_iterations)
-        try:
-            resolve_guess(planner, self.guess, task, len(decisions))
-            solve_cold(planner, self.guess, 0, len(decisions))
-            checked = _corrected(planner)
-        except Infeasible:
-            raise
-        except SolverError as error:
-            raise SolverError(f"no optimal plan was found: {error} {_REMEDY}") from None
-        plan = schedule(planner)
-        solver = {"iterations": planner.iterations, "steps": planner.predictor.mesh.steps, "cost_gap": checked.cost_gap}
-        details = {"shadow_prices": planner.shadow_prices(), "plan": plan.to_dict(), "solver": solver}
-        warnings = []
-        if not checked.agrees(_LIMIT_GAP):
-            warnings.append(
-                f"On its finest mesh the planner's cost still differs from the replay's by {checked.cost_gap:.1g} of "
-                "its size, so a slightly better plan may exist. The cost and the limits reported are the replay's."
-            )
-        return Design(plan, details, warnings)
+        from .correction import best_plan
 
-
-def _corrected(planner: Planner) -> Replay:
-    """Refine the mesh until the engine agrees with it, and then shift each limit by what still separates them."""
-    corrections = 0
-    while True:
-        unmet = not _within_limits(planner)
-        checked = replay(planner, planner.points.task)
-        agrees = isinstance(checked, Replay) and checked.agrees(_LIMIT_GAP)
-        if (not agrees or corrections == _CORRECTIONS) and _refined(planner):
-            corrections = 0
-            continue
-        if isinstance(checked, SimulationError):
-            raise SolverError(f"the plan cannot be replayed, since {checked}")
-        if unmet or corrections == _CORRECTIONS:
-            if (checked.excesses > LIMIT_SLACK).any():
-                raise Infeasible(_unmet_limits(planner, checked))
-            return checked
-        if (checked.excesses <= (_CLOSE if corrections > 1 else 0)).all():
-            return checked
-        for cap, gap, excess in zip(planner.caps, checked.limit_gaps, checked.excesses, strict=True):
-            cap.margin = max(gap, cap.margin + excess) + _SPARE if excess > 0 else cap.margin
-        corrections += 1
-        _solve_again(planner)
-
-
-def _solve_again(planner: Planner) -> None:
-    levers = planner.predictor.levers.copy()
-    try:
-        planner.solve(warm=True)
-    except SolverError:
-        planner.predictor.levers[:] = levers
-        if not planner.settle():
-            raise
-        solve_scaled(planner)
-
-
-def _refined(planner: Planner) -> bool:
-    """Solve again on a finer mesh, if there may be one."""
-    coarse, periods = planner.predictor, planner.last
-    if coarse.level == FINEST_LEVEL:
-        return False
-    before = dict(vars(planner))
-    try:
-        refine(planner)
-        follows = planner.open(0, periods)
-    except InputError:  # too large
-        vars(planner).update(before)
-        return False
-    for cap in planner.caps:
-        cap.margin = 0.0
-    if follows:
-        _solve_again(planner)
-    else:
-        solve_cold(planner, {}, 0, periods)
-    return True
-
-
-def _within_limits(planner: Planner) -> bool:
-    """Raise the penalty until the plan keeps its limits. If none can, leave the one that comes closest."""
-    for _ in range(4):
-        if (planner.excesses() <= 2 * _CLOSE).all():
-            return True
-        planner.solve(warm=False, blame=True)
-        if (planner.excesses() > LIMIT_SLACK).any():
-            return False
-        planner.penalty *= 100
-        solve_scaled(planner)
-    return bool((planner.excesses() <= LIMIT_SLACK).all())
-
-
-def _unmet_limits(planner: Planner, checked: Replay) -> str:
-    parts = []
-    for place in np.flatnonzero(checked.excesses > LIMIT_SLACK):
-        cap, reached = planner.caps[place], checked.reached[place]
-        share = f" ({100 * checked.excesses[place]:.4g}%)" if cap.bound else ""
-        parts.append(
-            f"constraints.{cap.name}.{cap.kind} = {cap.bound:g} cannot be met: the closest plan found reaches "
-            f"{reached:g}, which is {abs(reached - cap.bound):g}{share} {'under' if cap.kind == 'min' else 'over'}"
-        )
-    return (
-        f"the problem is infeasible. {'; '.join(parts)}. Ease that limit, widen the inputs' ranges or rate limits, "
-        "move more inputs or shorten the period."
-    )
+        return best_plan(self, task)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError, SolverError
+from .base import PENALTY
 from .ipopt import minimise
 from .mesh import POINTS, basis
 from .pointwise import RUNNING, TERMINAL
@@ -16,7 +17,6 @@ from .program import Program, Rows
 from .window import Window
 
 MOST_UNKNOWNS = 3000
-PENALTY = 100.0  # of the cost's size, for passing a limit by its own size in one period
 _SAMPLES = basis(np.linspace(0, 1, 9))  # where in a step the path limits are checked
 _PASSED = 5e-6  # of a limit: an excess for which a sample joins the program
 _ROUNDS = 12
@@ -33,6 +33,7 @@ class Cap:
     bound: float
     size: float = 1.0
     margin: float = 0.0
+    reserve: float = 0.0  # of a total: for how long the last rate of use must still be possible
 
     @property
     def sign(self) -> int:
@@ -114,6 +115,7 @@ class Planner:
             return cap.excess(self._signal(cap) @ _SAMPLES.T)
         found = np.full((self.window.last - self.window.first, len(_SAMPLES)), -np.inf)
         used = (self._signal(cap) * self.predictor.mesh.quadrature[self._span]).sum()
+        used += cap.reserve * self._signal(cap)[-1, -1]
         found[-1, -1] = cap.excess(used + self._spent[self.points.signal(cap.name)])
         return found
 
@@ -194,7 +196,8 @@ class Planner:
         parts, bounds = [], []
         for place, cap in enumerate(self.caps):
             signal, own, total = self.points.signal(cap.name), which == place, cap.kind == "total"
-            part = window.integral(signal) if total else window.samples(signal, steps[own], _SAMPLES[samples[own]])
+            part = window.samples(signal, steps[own], _SAMPLES[samples[own]])
+            part = window.integral(signal) + cap.reserve * part if total else part
             parts.append(part * (cap.sign / cap.size))
             bounds.append(np.full(own.sum(), -cap.excess(self._spent[signal] if total else 0) - cap.margin))
         periods = len(self.predictor.decisions)

@@ -20,8 +20,7 @@ def test_a_stock_and_a_rate_limit_carry_over(sir):
     best, found = (scenario.run(kind(**settings)) for kind in (fc.Optimal, fc.MPC))
     assert found.metrics["cost"] == pytest.approx(best.metrics["cost"], rel=1e-3)
     assert not found.metrics["limits_broken"]
-    before_the_stock_ends = found["u"][:-1]
-    assert np.abs(np.diff(before_the_stock_ends, prepend=0)).max() == pytest.approx(0.15, abs=1e-6)
+    assert np.abs(np.diff(found["u"], prepend=0)).max() == pytest.approx(0.15, abs=1e-4)
 
 
 def test_the_horizons(scalar):
