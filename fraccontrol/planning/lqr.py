@@ -23,8 +23,8 @@ class LQR(ModelBased):
 
     It minimises the sum of `weights` times the squared deviations of states, inputs and outputs, and of `integral`
     times their squared time integrals. Memory is approximated by `modes` filters for each state (by default as few
-    as fit), and each delay by a Padé approximant of order `pade`.
-    `period` 0 is continuous. See docs/optimal-control.md.
+    as fit), and each delay by a Padé approximant of order `pade`. `period` 0 is continuous.
+    See docs/optimal-control.md.
     """
 
     type: Annotated[str, PlainValidator(one_of("type", "lqr"))] = "lqr"

@@ -51,12 +51,13 @@ def design_regulator(settings: LQR, task: Task) -> Design:
     at_target = Linearisation(loop, point | {name: x for name, x in settings.setpoint.items() if name in point})
     targets = {name: at_target.value(loop.signal(name)).item() for name in (*states, *settings.integral)}
     unwinding = max(2 * settings.period, 1 / np.median(np.abs(poles)))
+    weighted = [name for name in settings.setpoint if name in settings.weights]
     regulator = Regulator(
         inputs=inputs,
         states=tuple(states),
         integrals=tuple(settings.integral),
         targets=targets | settings.setpoint,
-        tracked=tuple(dict.fromkeys([*settings.setpoint, *settings.integral])),
+        tracked=tuple(dict.fromkeys([*(weighted or settings.setpoint), *settings.integral])),
         filters=tuple(finite.filters),
         gain=gain,
         unwinding=-np.linalg.pinv(gain[:, len(finite.a) :]) / unwinding,

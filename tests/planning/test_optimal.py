@@ -135,3 +135,21 @@ def test_indonesia(indonesia):
     assert result.metrics["peak"]["H"] <= 200_000
     assert result.metrics["peak"]["doses"] <= 2e6
     assert result.details["shadow_prices"].keys() >= {"H", "doses"}
+
+
+def test_a_stock_goes_to_first_doses_and_then_to_second():
+    metrics = fc.load_scenario("indonesia-stock").run("optimal").metrics
+    first, second, third = metrics["doses_by_input"].values()
+    assert 300e6 * (1 - 1e-4) < metrics["total"]["doses"] <= 300e6
+    assert first > second > 1e7 > 1e4 > third
+
+
+def test_a_foreseen_variant_is_kept_under_the_cap():
+    result = fc.load_scenario("indonesia-variant").run("optimal")
+    assert not result.metrics["limits_broken"]
+    assert result["H"][80:].max() == pytest.approx(200_000, rel=1e-3)
+
+
+def test_an_epidemic_far_shorter_than_the_horizon(sir):
+    result = sir.replace({"simulation.horizon": 3650}).run(fc.Optimal(period=365))
+    assert result.metrics["peak"]["I"] == pytest.approx(0.1, rel=1e-4)
