@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint package benchmarks
 
 demo: $(VENV)/installed-product
 	$(BIN)/fraccontrol compare indonesia -c none -c fopid -c optimal \
@@ -15,6 +15,10 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+package: $(VENV)/installed-lint
+	$(BIN)/python .ci/check_package.py
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python benchmarks/all.py

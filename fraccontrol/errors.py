@@ -21,7 +21,7 @@ class InputError(FraccontrolError, ValueError):
     def __str__(self) -> str:
         return f"{self.key}: {self.reason}" if self.key else self.reason
 
-    def under(self, parent: str) -> "InputError":
+    def _under(self, parent: str) -> "InputError":
         """The same error, with its key placed below `parent`."""
         return InputError(self.reason, ".".join(filter(None, (parent, self.key))))
 

@@ -73,7 +73,7 @@ def checked(check: Callable[[Any], Any], value: Any, key: object) -> Any:
     try:
         return check(value)
     except InputError as error:
-        raise error.under(str(key)) from None
+        raise error._under(str(key)) from None
 
 
 def or_table(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -172,7 +172,7 @@ class Spec(BaseModel):
         key = ".".join(str(part) for part in problem["loc"])
         cause = problem.get("ctx", {}).get("error")
         if isinstance(cause, InputError):
-            return cause.under(key)
+            return cause._under(key)
         if problem["type"] == "extra_forbidden":
             return InputError(unknown("key", problem["loc"][-1], cls.model_fields), key)
         if problem["type"] == "missing":
@@ -191,6 +191,10 @@ class Spec(BaseModel):
         for key, value in {**(changes or {}), **keys}.items():
             table = _with_value(table, str(key).split("."), value, str(key))
         return type(self)(**table)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Pydantic's own would skip validation and carry over what a scenario has already computed."""
+        return self.replace(update)
 
     def _value(self, key: str) -> Any:
         """The value at a dotted key, defaults included."""

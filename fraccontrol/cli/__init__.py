@@ -1,6 +1,5 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
-import importlib.util
 import sys
 import warnings
 
@@ -8,7 +7,7 @@ import typer
 
 from ..errors import FraccontrolError, FraccontrolWarning
 from ..version import __version__
-from . import catalogue, compare, run, sweep
+from . import analyze, catalogue, compare, fit, run, sweep, tune, uncertainty
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -20,11 +19,9 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
         print(f"fraccontrol {__version__}")
 
 
-for _command in (run.run, compare.compare, sweep.sweep, catalogue.new):
+for _command in (run.run, compare.compare, sweep.sweep, tune.tune, analyze.analyze, fit.fit, uncertainty.uncertainty):
     app.command()(_command)
-for _name in ("tune", "analyze", "fit", "uncertainty"):
-    if importlib.util.find_spec(f"{__name__}.{_name}"):
-        app.command()(getattr(importlib.import_module(f"{__name__}.{_name}"), _name))
+app.command()(catalogue.new)
 app.command("list")(catalogue.list_library)
 
 

@@ -9,8 +9,9 @@ from ..errors import InputError
 from . import options as shared
 
 
-def _first_line(path: Path) -> str:
-    return path.read_text(encoding="utf-8").partition("\n")[0].strip('#" ')
+def _first_sentence(path: Path) -> str:
+    text = " ".join(line.strip('#" ') for line in path.read_text(encoding="utf-8").splitlines())
+    return text.partition(". ")[0]
 
 
 def list_library(as_json: shared.AsJson = False) -> None:
@@ -22,7 +23,7 @@ def list_library(as_json: shared.AsJson = False) -> None:
     found = {
         "scenarios": {name: read_table(path)["title"] for name, path in shelf("scenarios").items()},
         "models": {name: published(name)["source"] for name in published_names()},
-        "controllers": {name: _first_line(path) for name, path in shelf("controllers").items()},
+        "controllers": {name: _first_sentence(path) for name, path in shelf("controllers").items()},
     }
     if as_json:
         shared.print_json(found)

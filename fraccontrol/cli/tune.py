@@ -56,7 +56,7 @@ def tune(
     robust: Annotated[
         str | None, typer.Option(metavar="mean|worst", help="Tune on plants drawn from the [uncertainty] table.")
     ] = None,
-    plants: Annotated[int | None, typer.Option(help="How many plants --robust draws. Default: 16.")] = None,
+    size: Annotated[int | None, typer.Option(help="How many plants --robust draws. Default: 16.")] = None,
     against: Annotated[str | None, typer.Option(help="A second objective: find the trade-off front.")] = None,
     points: Annotated[int | None, typer.Option(help="How many designs on the front. Default: 9.")] = None,
     linearize_at: Annotated[
@@ -76,14 +76,14 @@ def tune(
     from ..studies import tuning
     from ..studies.ensemble import ensemble
 
-    for name, value, needed, given in (("plants", plants, "robust", robust), ("points", points, "against", against)):
+    for name, value, needed, given in (("size", size, "robust", robust), ("points", points, "against", against)):
         if value is not None and given is None:
             raise InputError(f"this has no effect without --{needed}. Add that, or leave this out.", f"--{name}")
     loaded = shared.open_scenario(scenario, settings, controller)
     options: dict[str, Any] = {"bounds": _bounds(bound), "constraints": _constraints(constraint), "budget": budget}
     options |= {"linearize_at": linearize_at and shared.typed(linearize_at), "seed": seed, "threads": threads}
     if robust is not None:
-        options |= {"ensemble": ensemble(loaded, size=16 if plants is None else plants, seed=seed), "robust": robust}
+        options |= {"ensemble": ensemble(loaded, size=16 if size is None else size, seed=seed), "robust": robust}
     found: Any
     with shared.dask_client(scheduler) as client:
         if against is None:

@@ -53,7 +53,7 @@ class Gains:
             controller += self.kd * derivative / (1 + self.filter * derivative)
         return controller
 
-    def as_dict(self) -> dict[str, float]:
+    def to_dict(self) -> dict[str, float]:
         """The six settings, as keywords for `PID`. A simulation needs a filter, so 0 becomes a tenth of Td."""
         usual = 0.1 * abs(self.kd / self.kp if self.kd and self.kp else 1.0)
         return dataclasses.asdict(self) | {"filter": self.filter or usual}

@@ -115,6 +115,9 @@ class TransferFunction:
         return theirs, mine
 
     def _plus(self, other: "TransferFunction") -> "TransferFunction":
+        for one, rest in ((self, other), (other, self)):
+            if not one._numerator.terms and not one._numerator.blocks:  # a zero gain brings no pole into a sum
+                return rest
         for_self, for_other = self._cofactors(other)
         numerator = self._numerator * product(for_self) + other._numerator * product(for_other)
         return self._of(numerator, [*self._factors, *for_self], self._integrators)

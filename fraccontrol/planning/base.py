@@ -56,7 +56,7 @@ class ModelBased(Controller):
             return self._work_out(task)
         except InputError as error:
             own = error.key.split(".")[0] in type(self).model_fields
-            raise (error.under(PREFIX) if own else error) from None
+            raise (error._under(PREFIX) if own else error) from None
 
     def _work_out(self, task: Task) -> Design:
         raise NotImplementedError

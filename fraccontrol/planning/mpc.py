@@ -63,7 +63,7 @@ class MPC(Planned):
         try:
             known = known.replace(self.assume) if self.assume else known
         except InputError as error:
-            raise error.under("assume") from None
+            raise error._under("assume") from None
         return frozen(known, self.estimate)
 
     def _measured(self, model: Task) -> tuple[str, ...]:

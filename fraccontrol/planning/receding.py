@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, SolverError
 from ..model.model import Piecewise
 from ..plant.task import LIMIT_SLACK, Task
-from ..policies.supply import _TAPER
+from ..policies.supply import TAPER
 from ..runs.runner import SYMBOLIC
 from .estimator import Estimator
 from .mpc import MPC, frozen
@@ -90,7 +90,7 @@ class Receding:
                 break
         self._first_cost_size = planner.cost_size
         for cap in planner.caps:  # the plant tapers the last of a stock, which a plan must not count on
-            cap.reserve = _TAPER * self.model.simulation.end * self.points.driven[cap.name]
+            cap.reserve = TAPER * self.model.simulation.end * self.points.driven[cap.name]
         self.estimator = Estimator(
             planner.predictor, self.measure, settings.noise, settings.estimate, settings.drift, settings.model_error
         )

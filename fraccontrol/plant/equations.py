@@ -83,7 +83,7 @@ class _Scope:
             self._define(parse(text))
             return evaluate(parse(text), self)
         except InputError as error:
-            raise (error if error.key else error.under(key)) from None
+            raise (error if error.key else error._under(key)) from None
 
     def _define(self, node: Node) -> None:
         """Evaluate the terms that `node` needs in order, since a long chain of them would exhaust the stack."""

@@ -16,6 +16,7 @@ from ..spec import Instants, Number, Positive, Spec, one_of, whole, within
 from .plant import Plant
 
 METHODS = ("collocation", "lagrange", "newton", "taylor")
+_USUAL_HORIZON = 100.0
 LIMIT_SLACK = 1e-4  # a limit counts as broken once it is passed by this share of its size
 
 
@@ -33,7 +34,7 @@ class Simulation(Spec):
     @property
     def end(self) -> float:
         """The time at which a run ends."""
-        return self.horizon or (self.times[-1] if self.times else 0.0)
+        return self.horizon or (self.times[-1] if self.times else _USUAL_HORIZON)
 
     def _check(self) -> None:
         if not 1e-12 <= self.end <= 1e12:
@@ -82,7 +83,7 @@ class Task(Spec):
 
     title: str = ""
     plant: Plant
-    simulation: Simulation
+    simulation: Simulation = Simulation.model_construct()
     objective: Objective = Objective.model_construct()
     constraints: dict[str, Limit] = {}
 

@@ -9,7 +9,7 @@ from ..engine.loop import Loop
 from ..model.symbolic import SX, column
 from ..plant.kernels import ORDINARY
 
-_TAPER = 1e-4  # of the horizon: the time constant with which the last of a stock is given out
+TAPER = 1e-4  # of the horizon: the time constant with which the last of a stock is given out
 
 
 def clip(value: SX, low: SX, high: SX) -> SX:
@@ -39,7 +39,7 @@ def enforce_supply(loop: Loop, moved: Mapping[str, SX]) -> None:
         if (stock := loop.bound(name, "total")) is not None:
             used = loop.add_state(f"{name}.used", ORDINARY)
             loop.slopes[f"{name}.used"] = signal
-            left = (stock - used) / (_TAPER * loop.task.simulation.end)
+            left = (stock - used) / (TAPER * loop.task.simulation.end)
             most = left if most is None else ca.fmin(most, left)
         if least is not None and own:
             _cut_back(loop, least - signal, own)

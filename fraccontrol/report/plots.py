@@ -92,8 +92,9 @@ def plot_results(results: Mapping[str, Any], signals: str | Sequence[str] | None
             shown = (name if len(results) == 1 else f"{name}, {label}") if together else label
             drawstyle = "steps-post" if _is_held(result, name) else "default"
             axis.plot(result.time, result[name], label=style.literal(shown), drawstyle=drawstyle, **style.line(turn))
-            if f"{name}.target" in result:
-                axis.plot(result.time, result[f"{name}.target"], label="target", **style.TARGET)
+            for term, values in result.terms.items():
+                if term.endswith(".target") and term.removesuffix(".target").partition("/")[0] == name:
+                    axis.plot(result.time, values, label="target", **style.TARGET)
         draw_limits(axis, scenario, name)
         units = {scenario.model.units.get(each, "") for each in names}
         shared = style.literal(units.pop()) if len(units) == 1 else ""

@@ -32,7 +32,7 @@ def close_loop(task: Task, controller: Controller) -> Loop:
         controller._check_against(task)
         controller._attach(loop)
     except InputError as error:
-        raise (error if error.key.startswith((PREFIX, "model")) else error.under(PREFIX)) from None
+        raise (error if error.key.startswith((PREFIX, "model")) else error._under(PREFIX)) from None
     return loop
 
 

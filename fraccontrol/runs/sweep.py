@@ -53,7 +53,7 @@ def changed(task: Task, controller: Controller, values: Mapping[str, Any]) -> tu
     try:
         controller = controller.replace(own) if own else controller
     except InputError as error:
-        raise error.under(PREFIX) from None
+        raise error._under(PREFIX) from None
     return task.replace(rest) if rest else task, controller
 
 

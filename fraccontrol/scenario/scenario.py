@@ -77,7 +77,7 @@ class Scenario(Task):
             try:
                 controller._check_against(self)
             except InputError as error:
-                raise error.under(f"controllers.{name}") from None
+                raise error._under(f"controllers.{name}") from None
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Self:
         """A copy with values changed by dotted key, as in `scenario.replace({"plant.order": 0.9})`."""

@@ -110,7 +110,7 @@ class Sampler:
         try:
             own = None if key.startswith(f"{PREFIX}.") else self.scenario._value(key)
         except InputError as error:
-            raise error.under(self._source) from None
+            raise error._under(self._source) from None
         if not isinstance(own, numbers.Real):
             reason = f"the scenario has no plain number here to centre on. Give `{centre}`."
             raise InputError(reason, f"{self._source}.{key}")

@@ -212,7 +212,6 @@ def test_memory_is_not_found_where_there_is_none(decay, decayed):
     assert all(each.log_likelihood > found["ordinary"].log_likelihood - 1e-2 for each in found.values())
 
 
-@pytest.mark.xfail(raises=TypeError, reason="a Sweeper cannot yet be made with no keys")
 def test_kernels_compare_when_only_the_order_is_free(decay, decayed):
     found = fc.compare_kernels(decay.replace({K: 0.1}), data=decayed, free={}, holdout=0.2)
     assert (found.best, found["ordinary"].estimates, list(found["power"].estimates)) == ("ordinary", {}, [ORDER])

@@ -25,7 +25,7 @@ def test_pi_rules_stabilise_with_the_plants_sign(rule, plant):
 def test_ultimate_rule_on_an_integrating_plant():
     gains = fc.tuning_rule("ziegler-nichols-ultimate", 1e3 * delay(2) / s, filter=0.1)
     assert (gains.kp, gains.Ti, gains.Td) == pytest.approx((0.6e-3 * np.pi / 4, 4, 1))
-    assert set(gains.as_dict()) == {"kp", "ki", "kd", "integral_order", "derivative_order", "filter"}
+    assert set(gains.to_dict()) == {"kp", "ki", "kd", "integral_order", "derivative_order", "filter"}
     assert gains.transfer_function()(2j) == pytest.approx(gains.kp + gains.ki / 2j + gains.kd * 2j / (1 + 0.2j))
 
 
@@ -120,3 +120,7 @@ def test_plots_show_the_exact_unwrapped_response():
 def test_refusals(call, message):
     with pytest.raises(fc.InputError, match=message):
         call()
+
+
+def test_a_zero_integral_gain_adds_no_pole():
+    assert fc.is_stable(fc.feedback((2 + 0 / fc.s**0.7) / (fc.s + 1)))

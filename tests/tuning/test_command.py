@@ -57,9 +57,7 @@ def test_tables_file_and_plot(command, tmp_path):
 
 
 def test_robust_takes_the_uncertainty_table(command):
-    found = json.loads(
-        command("fraccontrol tune lag.toml --robust worst --plants 4 --constraint total.y=0.25 --json")[1]
-    )
+    found = json.loads(command("fraccontrol tune lag.toml --robust worst --size 4 --constraint total.y=0.25 --json")[1])
     weakest = fc.ensemble("lag.toml", size=4)["model.parameters.b"].min()
     assert found["controller"]["kp"] == pytest.approx(3 / weakest, rel=1e-3)
 
@@ -83,7 +81,7 @@ def test_an_infeasible_design_is_shown_but_not_saved(command, tmp_path):
         ("--bound kp=a:b", "--bound: cannot read"),
         ("--constraint overshoot", "--constraint: cannot read"),
         ("--constraint iae=1 --constraint iae=2", "bounded twice"),
-        ("--plants 3", "without --robust"),
+        ("--size 3", "without --robust"),
     ],
 )
 def test_refusals(command, options, message):

@@ -68,7 +68,7 @@ def test_an_unstable_plant_is_stabilised_whatever_its_sign():
 @pytest.mark.parametrize("kind", ["pi", "pid"])
 def test_a_rule_s_gains_are_a_pid_and_a_start(kind, delayed):
     gains = fc.tuning_rule("amigo", PLANT, kind=kind)
-    run = delayed.run(fc.PID(measure="y", input="u", setpoint=1, **gains.as_dict()))
+    run = delayed.run(fc.PID(measure="y", input="u", setpoint=1, **gains.to_dict()))
     tuning = fc.tune(PLANT, gains, bounds={"ki": [0.1, 3]}, horizon=14, budget=32)
     before = tuning.to_dict()["goals"]["iae"]["before"]
     assert before == pytest.approx(run.metrics["tracking"]["y"]["iae"], rel=1e-5)

@@ -4,7 +4,6 @@ from ..layout import (
     AREA,
     COARSE,
     DURATION,
-    FIRST,
     LAST,
     LOW,
     MOMENT,
@@ -147,13 +146,13 @@ def accumulate(w: Workspace) -> None:
 
 
 @kernel
-def note_start(w: Workspace) -> None:
-    """Take the signals at t = 0, which are in `present_signals`, as the first extremes."""
+def note_decision(w: Workspace) -> None:
+    """Count the signals just after a decision, before any state has jumped, among the extremes: they are reported."""
     count = w.signal_count
     for signal in range(count):
         value = w.present_signals[signal]
-        w.statistics[PEAK * count + signal] = w.statistics[LOW * count + signal] = value
-        w.statistics[FIRST * count + signal] = value
+        peak, low = offset(w.statistics, PEAK * count + signal), offset(w.statistics, LOW * count + signal)
+        peak[0], low[0] = (higher(value, peak[0]), lower(value, low[0])) if w.stop else (value, value)
 
 
 @kernel

@@ -47,8 +47,8 @@ def summarise(system: System, solution: Solution) -> np.ndarray:
     count, summary = len(program.index), np.zeros(program.sizes["summary_size"])
     head, statistics, watches = np.split(summary, [layout.HEADER, layout.HEADER + layout.STATISTICS * count])
     statistics, watches = statistics.reshape(-1, count), watches.reshape(-1, layout.WATCH_SIZE)
-    statistics[[layout.FIRST, layout.FINAL]] = signals_at(system, solution, edges[[0, -1]], range(count)).T
-    statistics[layout.PEAK] = statistics[layout.LOW] = statistics[layout.FIRST]
+    statistics[[layout.LOW, layout.FINAL]] = signals_at(system, solution, edges[[0, -1]], range(count)).T
+    statistics[layout.PEAK] = statistics[layout.LOW]
     watched = list(zip(program.arrays["watch_signal"], program.arrays["watch_sign"], system.levels, strict=True))
     for start in range(0, len(edges) - 1, piece):
         these = edges[start : start + piece + 1]

@@ -39,7 +39,7 @@ class System:
         Call("evaluate", {"model": self.model, **preparing})()
         start = constants[sizes["initial_at"] : sizes["operators_at"]]
         self.initial = start[: self.states].copy()
-        self.first_held = np.append(start[self.states :], np.zeros(sizes["feeds"]))
+        self.first_held = np.append(start[self.states : self.states + sizes["held"]], np.zeros(sizes["feeds"]))
         self.operator_at = sizes["operators_at"] + layout.OP_SIZE * program.arrays["operator_of"]
         self.a, self.b, self.q, self.fractal, self.floor_weight = (
             constants[self.operator_at + place]

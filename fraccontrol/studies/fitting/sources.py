@@ -68,7 +68,7 @@ class Sources:
         try:
             return _as_data(table, list(wanted.values()), self.settings.time_column)
         except InputError as error:
-            raise (error if error.key else error.under("data")) from None
+            raise (error if error.key else error._under("data")) from None
 
     def _take(self, data: Data, wanted: dict[str, str], path: str | None) -> None:
         start, end = (self._on_clock(data, key) for key in ("start", "end"))
@@ -84,7 +84,7 @@ class Sources:
             try:
                 values = data[column]
             except InputError as error:
-                raise error.under(f"observe.{name}.column") from None
+                raise error._under(f"observe.{name}.column") from None
             known = inside & ~np.isnan(values)
             self.columns[name] = found = Column(clock[known] - start, values[known])
             if path is None and self.settings.observe[name].cumulative and not data.warnings:

@@ -81,7 +81,7 @@ class Study:
             self.notes, self.cautions = list(self.sources.notes), self.sources.issued + self.sources.warnings
             self.series = [self._series(name, settings) for name in settings.observe]
         except InputError as error:
-            raise error.under("fit") from None
+            raise error._under("fit") from None
         name, chosen = self.controller = scenario._resolve(settings.controller if controller is None else controller)
         kept = _anchored(settings, scenario).replace(controller=None if name == "none" else name)
         self.scenario = scenario.replace(fit=kept)
@@ -97,7 +97,7 @@ class Study:
         try:
             return make_series(name, how, column, settings.loss, self.notes, self.cautions)
         except InputError as error:
-            raise error.under(f"observe.{name}") from None
+            raise error._under(f"observe.{name}") from None
 
     def problem(self, scenario: Scenario, totals: Collection[str] = ()) -> Problem:
         """The problem of fitting `scenario`, with the cumulative columns named in `totals` taken as totals."""

@@ -34,7 +34,7 @@ def _as_pid(controller: Any) -> PID:
     if controller is None:
         return PID()
     if isinstance(controller, Gains):
-        return PID().replace(controller.as_dict())
+        return PID().replace(controller.to_dict())
     made = load_controller(controller) if isinstance(controller, str) else as_controller(controller)
     if not isinstance(made, PID):
         raise InputError(f"a transfer function is tuned with a pid, not {made.type!r}. Give an fc.PID.", PREFIX)
