@@ -119,7 +119,7 @@ def ranges(value: Any) -> dict[str, tuple[float, float]]:
     """Ranges by dotted key. Nested tables, which is how TOML reads an unquoted dotted key, are flattened."""
     if not isinstance(value, Mapping):
         raise InputError(f"{quoted(value)} cannot be used. Give a table such as {{ kp = [-1, 0] }}.")
-    flat = {}
+    flat: dict[str, tuple[float, float]] = {}
     for key, item in value.items():
         if isinstance(item, Mapping):
             flat |= {f"{key}.{inner}": pair for inner, pair in checked(ranges, item, key).items()}

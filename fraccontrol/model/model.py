@@ -162,6 +162,17 @@ class Model(Spec):
             if name not in self.initial:
                 raise InputError(f"state {name!r} has no initial value. Add initial.{name}.", "initial")
 
+    def __repr__(self) -> str:
+        """A built-in shows only what differs from it."""
+        base = Model(self.name).to_dict() if self.name in published_names() else {}
+        own = {key: value for key, value in self.to_dict().items() if key == "name" or value != base.get(key)}
+        for key, table in own.items():
+            if isinstance(table, dict):
+                own[key] = {name: value for name, value in table.items() if value != base.get(key, {}).get(name)}
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in own.items())})"
+
+    __str__ = __repr__
+
     def _repr_markdown_(self) -> str:
         from .typeset import model_markdown
 

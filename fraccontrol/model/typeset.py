@@ -3,6 +3,7 @@
 import re
 from typing import TYPE_CHECKING
 
+from ..report.tables import cell
 from .syntax import FUNCTIONS, Node, parse
 
 if TYPE_CHECKING:
@@ -64,17 +65,36 @@ def plain_markdown(text: str) -> str:
     return re.sub(r"[^\w ,;:/-]|_", lambda match: f"&#{ord(match[0])};", " ".join(text.split()))
 
 
-def model_markdown(model: "Model") -> str:
-    """The equations, and a table of the values."""
-    rows = [rf"D\,{symbol(name)} &= {latex(parse(text))}" for name, text in model.equations.items()]
-    rows += [f"{symbol(name)} &= {latex(parse(text))}" for name, text in {**model.terms, **model.outputs}.items()]
-    values = [(f"${symbol(name)}$", name, value) for name, value in model.parameters.items()]
-    values += [(f"${symbol(name)}(0)$", name, value) for name, value in model.initial.items()]  # type: ignore[misc]
-    table = [
-        f"| {shown} | {f'{value:g}' if isinstance(value, float) else plain_markdown(str(value))} "
-        f"| {plain_markdown(model.units.get(name, ''))} | {'assumed' if name in model.assumed else ''} |"
-        for shown, name, value in values
-    ]
+def _value(value: object) -> str:
+    if isinstance(value, str):
+        return f"${latex(parse(value))}$"
+    if hasattr(value, "times") and hasattr(value, "values"):
+        return ", ".join(
+            f"{cell(level)} from {cell(time)}" for time, level in zip(value.times, value.values, strict=True)
+        )
+    return cell(value)
+
+
+def model_markdown(model: "Model", operator: str = "") -> str:
+    """The equations, what D means in them, and a table of the values."""
+    lines = [rf"D\,{symbol(name)} &= {latex(parse(text))}" for name, text in model.equations.items()]
+    lines += [f"{symbol(name)} &= {latex(parse(text))}" for name, text in {**model.terms, **model.outputs}.items()]
+
+    def row(name: str, value: object, suffix: str = "", note: str = "") -> list[str]:
+        note = "assumed" if name in model.assumed else note
+        return [f"${symbol(name)}{suffix}$", _value(value), plain_markdown(model.units.get(name, "")), note]
+
+    rows = []
+    for name, each in model.inputs.items():
+        edges = [
+            f"at {word} {cell(edge)}" for word, edge in (("least", each.min), ("most", each.max)) if edge is not None
+        ]
+        rows.append(row(name, each.nominal, note=", ".join(["input", *edges])))
+    rows += [row(name, value) for name, value in model.parameters.items()]
+    rows += [row(name, value, "(0)") for name, value in model.initial.items()]
+    titles = ("Name", "Value", "Unit", "Note")
+    columns = [(title, "---", *cells) for title, *cells in zip(titles, *rows, strict=True) if any(cells)]
+    table = "\n".join(f"| {' | '.join(cells)} |" for cells in zip(*columns, strict=True))
     heading = f"**{plain_markdown(model.name or 'Model')}** {plain_markdown(f'{model.description} {model.source}')}"
-    equations = "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
-    return "\n\n".join([heading, equations, "\n".join(["| Name | Value | Unit | Note |", "|---|---|---|---|", *table])])
+    equations = "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+    return "\n\n".join(filter(None, [heading, equations, operator, table]))

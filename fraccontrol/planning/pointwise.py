@@ -145,11 +145,6 @@ class Pointwise:
         self._initial = Mapped(given[:2], column(loop.initial[name] + self._shifts[name] for name in self.states))
         self._history = Mapped(given[:2], column(loop.history(name, time) + self._shifts[name] for name in self.states))
 
-    def jumps_with_inputs(self, name: str) -> bool:
-        """Whether a decision moves a signal both directly and through a jump of the states."""
-        moved = column(self.loop.inputs[each] for each in self.inputs)
-        return bool(self.roughness.jumps and ca.depends_on(self.loop.signal(name), moved))
-
     def _with_start(self, name: str) -> SX:
         """A signal. Limits hold at t = 0 too, before the states jump, and the very short first step stands for that."""
         loop, signal = self.loop, self.loop.signal(name)

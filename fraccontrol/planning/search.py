@@ -135,12 +135,10 @@ class Replay:
     cost_gap: float
     limit_gaps: np.ndarray
     error: float
-    jumpy: np.ndarray  # the limits that are also judged just before the states jump, which no mesh sees
 
     def agrees(self, limit_gap: float) -> bool:
         noise = 3 * self.error
-        gaps = np.where(self.jumpy, -self.limit_gaps, np.abs(self.limit_gaps))
-        return self.cost_gap <= COST_GAP + noise and bool((gaps <= limit_gap + noise).all())
+        return self.cost_gap <= COST_GAP + noise and bool((np.abs(self.limit_gaps) <= limit_gap + noise).all())
 
 
 def _run(planner: Planner, task: Task) -> tuple[Runner, np.ndarray, Result]:
@@ -162,5 +160,4 @@ def replay(planner: Planner, task: Task) -> Replay | SimulationError:
     near = np.maximum(excesses, planned) > -100 * LIMIT_SLACK
     gaps = np.where(near, (excesses - planned) / np.maximum(1, planned), 0)
     gap = abs(result.metrics["cost"] - planner.cost()) / max(planner.gross_cost(), planner.cost_size / 30)
-    jumpy = np.array([cap.kind != "total" and planner.points.jumps_with_inputs(cap.name) for cap in caps], bool)
-    return Replay(reached, excesses, gap, gaps, result.error_estimate, jumpy)
+    return Replay(reached, excesses, gap, gaps, result.error_estimate)

@@ -8,6 +8,7 @@ from pydantic import PlainValidator
 from ..errors import InputError, unknown
 from ..model.model import Model, check_name, check_reads
 from ..model.syntax import Expression
+from ..model.typeset import model_markdown
 from ..spec import NonNegative, Positive, Spec, checked, one_of, or_table, within
 from .kernels import ALIASES, KERNELS
 
@@ -82,4 +83,4 @@ class Plant(Spec):
         return f"{self.kernel} kernel, order {order}, {rest}"
 
     def _repr_markdown_(self) -> str:
-        return f"{self.model._repr_markdown_()}\n\n$D$: {self._summary()}."
+        return model_markdown(self.model, f"$D$: {self._summary()}.")

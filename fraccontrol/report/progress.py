@@ -8,6 +8,7 @@ from typing import Any
 
 _PATIENCE = 1.0  # seconds
 _PLAIN_EVERY = 5.0
+_REDRAW_EVERY = 0.2
 
 
 @contextmanager
@@ -22,12 +23,19 @@ def progress_bar(label: str, total: int, wanted: bool | None = None) -> Iterator
             done, waited = done + count, time.monotonic() - started
             if wanted is False or (not wanted and waited < _PATIENCE):
                 return
-            if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            line = f"{label}: {done:,} of {total:,} {note}".rstrip()
+            if "ipykernel" in sys.modules:  # one line that rewrites itself, since a bar would need ipywidgets
+                if bar is None:
+                    bar = stack.callback(print, f"\r{'':<79}\r", end="", file=sys.stderr)
+                if waited - said >= _REDRAW_EVERY:
+                    said = waited
+                    print(f"\r{line:<79}", end="", file=sys.stderr, flush=True)
+            elif sys.stderr.isatty():
                 bar = bar or _start(stack, label, total)
                 bar.update(bar.task_ids[0], completed=done, description=f"{label} {note}")
             elif waited - said >= _PLAIN_EVERY or (wanted and done == total):  # a log gets a plain line now and then
                 said = waited
-                print(f"{label}: {done:,} of {total:,} {note}".rstrip(), file=sys.stderr, flush=True)
+                print(line, file=sys.stderr, flush=True)
 
         yield advance
 

@@ -55,8 +55,9 @@ def metric_table(results: Mapping[str, Any]) -> Table:
     labels |= {key: key.replace("_", " ") for key in ("infections", "infections_averted", "people_moved")}
     labels["averted_per_dose"] = "averted per extra dose"
     tracked = list(dict.fromkeys(key.split(".")[1] for key in present if key.startswith("tracking.")))
+    brief = len(tracked) > _FULL_TRACKING_UP_TO or (len(results) > 1 and bool(scenario.objective.to_dict()))
     for name in tracked:
-        shown = _TRACKING if len(tracked) <= _FULL_TRACKING_UP_TO else ("iae", "settling_time")
+        shown = ("iae", "settling_time") if brief else _TRACKING
         labels |= {f"tracking.{name}.{key}": f"{name}: {_TRACKING[key]}" for key in shown}
     labels |= {f"limits.{name}.time_over": f"time over the limit on {name}" for name in scenario.constraints}
     labels |= {"limits_broken": "limits broken"} if scenario.constraints else {}
@@ -93,11 +94,15 @@ def text_table(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
+def _indented(text: str) -> str:
+    return "&nbsp;" * (len(text) - len(text.lstrip(" "))) + text.lstrip(" ")
+
+
 def html_table(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(values: Sequence[Any], tag: str) -> str:
         sides = ["left", *["right"] * len(values)]
         cells = (
-            f'<{tag} style="text-align:{side}">{html.escape(cell(value))}</{tag}>'
+            f'<{tag} style="text-align:{side}">{_indented(html.escape(cell(value)))}</{tag}>'
             for value, side in zip(values, sides, strict=False)
         )
         return f"<tr>{''.join(cells)}</tr>"

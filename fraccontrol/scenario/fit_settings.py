@@ -137,10 +137,11 @@ class FitSettings(Spec):
 
     def _check(self) -> None:
         start: Any = self.start
-        if start is not None and self.end is not None:
-            if type(start) is not type(self.end):
+        end: Any = self.end
+        if start is not None and end is not None:
+            if type(start) is not type(end):
                 raise InputError("one of start and end is a date and the other a number. Make them alike.", "end")
-            if start >= self.end:
+            if start >= end:
                 raise InputError(f"{self.end} is not after start = {start}. Swap them.", "end")
         for name, each in self.observe.items() if self.loss == NEGATIVE_BINOMIAL else ():
             if each.scale != "linear" or each.increments is False:

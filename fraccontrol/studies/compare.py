@@ -78,7 +78,7 @@ def compare(
 
 
 def _kept(scenario: Scenario, plants: Ensemble) -> list[str]:
-    signals = headline_signals(scenario)
+    signals = list(dict.fromkeys([*headline_signals(scenario), *scenario.model.inputs]))
     aligned = not any(key.startswith("simulation.") for key in plants)
     return (
         signals if aligned and plants.size * len(signals) * len(scenario.simulation._reported()) <= _MOST_KEPT else []

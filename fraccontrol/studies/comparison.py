@@ -16,6 +16,7 @@ from .uncertainty.risk import ANY_LIMIT, MonteCarlo
 
 _PLANTS_LISTED = 12
 _KEYS_LISTED = 3
+_TIE = 1e-4  # a plan is optimal to about this share of its cost, so it wins against anything so close
 
 
 class Comparison(Mapping[str, Result]):
@@ -53,7 +54,11 @@ class Comparison(Mapping[str, Result]):
     def ranking(self) -> list[str]:
         """The controllers that keep every limit, cheapest first. Without an objective nothing is ranked."""
         kept = [name for name, result in self.items() if not result.metrics["limits_broken"]]
-        return sorted(kept, key=lambda name: self[name].metrics["cost"]) if self.scenario.objective.to_dict() else []
+        return sorted(kept, key=self._standing) if self.scenario.objective.to_dict() else []
+
+    def _standing(self, name: str) -> float:
+        cost = self[name].metrics["cost"]
+        return cost - _TIE * abs(cost) * (self[name].controller["type"] == "optimal")
 
     @property
     def best(self) -> str | None:

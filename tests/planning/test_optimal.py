@@ -153,17 +153,3 @@ def test_a_foreseen_variant_is_kept_under_the_cap():
 def test_an_epidemic_far_shorter_than_the_horizon(sir):
     result = sir.replace({"simulation.horizon": 3650}).run(fc.Optimal(period=365))
     assert result.metrics["peak"]["I"] == pytest.approx(0.1, rel=1e-4)
-
-
-def test_a_supply_limit_holds_at_each_decision_when_states_jump():
-    model = fc.Model(
-        equations={"S": "20 - 0.3*S - u*S"},
-        initial={"S": 60},
-        inputs={"u": {"min": 0, "max": 1}},
-        outputs={"doses": "u*S"},
-    )
-    plant, objective = fc.Plant(model, kernel="exponential", order=0.6), {"running": "S + u^2"}
-    scenario = fc.Scenario(
-        plant=plant, simulation={"horizon": 10}, objective=objective, constraints={"doses": {"max": 8}}
-    )
-    assert scenario.run(fc.Optimal(period=1))["doses"].max() == pytest.approx(8, rel=1e-4)

@@ -48,7 +48,7 @@ from .lanes import (
     where,
 )
 from .memory import begin_memory, operator_number, remember
-from .observe import accumulate, note_decision, report, report_inside
+from .observe import accumulate, note_start, report, report_inside
 
 _CHECK_EVERY = 1 << 15
 
@@ -113,8 +113,9 @@ def _leave_stop(w: Workspace) -> None:
             w.constants[w.held + feed] = spread(w, w.events[event * w.feeds + feed])
         call(w.model, SAMPLE, w.present, w.constants, w.scratch)
         copy(w.scratch, w.constants, w.held)
+    if w.stop == 0:
         call(w.model, SIGNALS, w.present, w.constants, w.present_signals)
-        note_decision(w)
+        note_start(w)
     _report_here(w)
     w.arrived, w.fresh, w.done, w.mesh_end, w.part = 1, 1, 0.0, 0.0, 1.0
     span = w.stops[w.stop + 1] - w.t

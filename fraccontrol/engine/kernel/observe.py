@@ -146,13 +146,12 @@ def accumulate(w: Workspace) -> None:
 
 
 @kernel
-def note_decision(w: Workspace) -> None:
-    """Count the signals just after a decision, before any state has jumped, among the extremes: they are reported."""
+def note_start(w: Workspace) -> None:
+    """Take the signals at t = 0, which are in `present_signals`, as the first extremes."""
     count = w.signal_count
     for signal in range(count):
         value = w.present_signals[signal]
-        peak, low = offset(w.statistics, PEAK * count + signal), offset(w.statistics, LOW * count + signal)
-        peak[0], low[0] = (higher(value, peak[0]), lower(value, low[0])) if w.stop else (value, value)
+        w.statistics[PEAK * count + signal] = w.statistics[LOW * count + signal] = value
 
 
 @kernel

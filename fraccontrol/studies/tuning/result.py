@@ -84,7 +84,7 @@ class Tuning:
             found.append("The tuned controller fails on the plant itself. Include that plant in the ensemble.")
         if edges := problem.space.on_bounds(winner.points[0]):
             listed = ", ".join(f"{key} ({edge:g})" for key, edge in edges.items())
-            found.append(f"On a bound: {listed}. Wider bounds may do better.")
+            found.append(f"On a bound: {listed}. Wider bounds may do better; a gain at 0 is an unused term.")
         return found
 
     def _goal_rows(self, problem: Problem, earlier: Batch | None, winner: Scores) -> list[list[Any]]:

@@ -70,6 +70,7 @@ class Search:
         self._seen: list[Scores] = []
         self._size = len(problem.space.keys)
         self._best = math.nan
+        self.settled = False  # whether any population converged within its budget
         self.history: list[tuple[int, float]] = []  # runs so far, and the best feasible objective among them
 
     def minimise(self, aim: Aim, budget: int) -> Scores:
@@ -131,7 +132,9 @@ class Search:
             first, spent = self._first_population(aim, count, budget, afresh=len(bests) > 1)
             if not first.usable.any():
                 break
-            best, generations = self._evolve(aim, first, (budget - spent) // count)
+            allowed = (budget - spent) // count
+            best, generations = self._evolve(aim, first, allowed)
+            self.settled |= generations < allowed
             budget -= spent + generations * count
             if best < _INFEASIBLE and math.isclose(_objective(best), _objective(min(bests)), rel_tol=10 * _CONVERGED):
                 break

@@ -51,6 +51,8 @@ def tune(
         search = Search(problem, seed, advance)
         winner = search.minimise(Aim(), budget)
     tuning = Tuning(problem, winner, search.history)
+    if not search.settled:
+        tuning.notes.append("The budget ran out before the search settled, so a larger one may do better.")
     for message in tuning.warnings:
         warn(message)
     return tuning
