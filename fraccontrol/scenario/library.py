@@ -28,7 +28,7 @@ CONTROLLER_TYPES = {
 }
 _MOST_KEY_PARTS = 50  # tomllib takes time quadratic in them
 _STRINGS = (r'"""(?:\\.|.)*?(?:"""|\Z)', r"'{3}.*?(?:'{3}|\Z)", r'"(?:\\.|[^"\n])*+"?', r"'[^'\n]*'?")
-_PIECES = re.compile("|".join([*_STRINGS, r"#[^\n]*", r"(?P<bare>[\w.-]+)"]), re.DOTALL)
+_PIECES = re.compile("|".join([*_STRINGS, r"#[^\n]*", r"(?P<bare>[\w.-]+)", "\N{NO-BREAK SPACE}"]), re.DOTALL)
 
 
 def shelf(kind: str) -> dict[str, Path]:
@@ -56,16 +56,15 @@ def locate(kind: str, source: PathLike, folder: Path = Path(), also: Iterable[st
 
 def check_format(version: Any, where: str) -> None:
     if version != FORMAT or isinstance(version, bool):
-        raise InputError(
-            f"format {quoted(version)} is unknown: this release reads format {FORMAT}. Upgrade fraccontrol.", where
-        )
+        remedy = "Upgrade fraccontrol." if type(version) is int and version > FORMAT else f"Write format = {FORMAT}."
+        raise InputError(f"format {quoted(version)} is unknown: this release reads format {FORMAT}. {remedy}", where)
 
 
 def _with_quoted_key(piece: re.Match[str]) -> str:
-    """TOML allows only ASCII in a bare key, but people write `β = 0.3`."""
+    """TOML allows only ASCII in a bare key, but people write `β = 0.3`, and paste no-break spaces."""
     key = piece["bare"]
     if key is None:
-        return piece[0]
+        return " " if piece[0].isspace() else piece[0]
     if key.count(".") > _MOST_KEY_PARTS:
         raise RecursionError
     return key if key.isascii() else ".".join(part if part.isascii() else f'"{part}"' for part in key.split("."))

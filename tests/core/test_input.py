@@ -144,7 +144,7 @@ def test_descriptions_cannot_change():
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_files_as_editors_save_them(tmp_path, encoding, line_end):
     text = TEMPLATE.replace("beta", "β")
-    (tmp_path / "s.toml").write_bytes(text.replace("\n", line_end).encode(encoding))
+    (tmp_path / "s.toml").write_bytes(text.replace("order =", "order\xa0=").replace("\n", line_end).encode(encoding))
     assert fc.load_scenario(tmp_path / "s.toml") == fc.Scenario(**tomllib.loads(text.replace("β =", '"β" =')))
 
 
