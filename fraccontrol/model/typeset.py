@@ -82,7 +82,7 @@ def model_markdown(model: "Model", operator: str = "") -> str:
 
     def row(name: str, value: object, suffix: str = "", note: str = "") -> list[str]:
         note = "assumed" if name in model.assumed else note
-        return [f"${symbol(name)}{suffix}$", _value(value), plain_markdown(model.units.get(name, "")), note]
+        return [f"`{name}{suffix}`", _value(value), plain_markdown(model.units.get(name, "")), note]
 
     rows = []
     for name, each in model.inputs.items():

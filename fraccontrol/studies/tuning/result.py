@@ -84,7 +84,8 @@ class Tuning:
             found.append("The tuned controller fails on the plant itself. Include that plant in the ensemble.")
         if edges := problem.space.on_bounds(winner.points[0]):
             listed = ", ".join(f"{key} ({edge:g})" for key, edge in edges.items())
-            found.append(f"On a bound: {listed}. Wider bounds may do better; a gain at 0 is an unused term.")
+            unused = any(edge == 0 and {"kp", "ki", "kd"} & set(key.split(".")) for key, edge in edges.items())
+            found.append(f"On a bound: {listed}. Wider bounds may do better." + " A gain at 0 is unused." * unused)
         return found
 
     def _goal_rows(self, problem: Problem, earlier: Batch | None, winner: Scores) -> list[list[Any]]:
