@@ -40,7 +40,7 @@ def plot_bands(runs: Any, signals: str | Sequence[str] | None, ax: Any) -> Any:
         draw_limits(axis, scenario, signal)
         axis.set(xlabel=time_label(scenario.model), ylabel=signal_label(scenario.model, signal))
     shown = "a curve for each" if few else "median, 50% and 90% bands" if len(runs) < 3 else "median and 90% band"
-    return finish(figure, axes, ax is None, f"{runs.ensemble.size:,} plants: {shown}")
+    return finish(figure, axes, ax is None, f"{runs.ensemble.size:,} plant{'s' * (runs.ensemble.size != 1)}: {shown}")
 
 
 def plot_metrics(runs: Any, metrics: Sequence[str], ax: Any) -> Any:
