@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ..model.symbolic import column
@@ -44,7 +43,6 @@ class Timing:
         groups = (program.delays, [age for _, age in loop.readings], [*loop.switches, *floor])
         self.expression = column(value for group in groups for value in group)
         self._ends = np.cumsum([len(group) for group in groups[:2]])
-        self.function = ca.Function("timing", [loop.numbers.vector], [self.expression])
         feeds = [source for source, _ in loop.feeds]
         self._events = _distinct(
             np.concatenate([[0.0], *(source.times(self.horizon) for source in feeds)]), self.horizon

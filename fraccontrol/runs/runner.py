@@ -51,6 +51,7 @@ class Runner:
         self.time.flags.writeable = False
         self.reported = (*task._signals(), *self.meter.terms)
         self._idle: dict[tuple, list[Workspace]] = {}
+        self._ready: list[Workspace] = []  # idle too, and already set for the one run at the task's own numbers
 
     def evaluator(self, expression: SX) -> Any:
         """A function from rows of numbers to rows of an expression's values."""
@@ -104,15 +105,10 @@ class Runner:
         yield borrowed
         idle.append(borrowed)
 
-    @cached_property
-    def _ready(self) -> list[Workspace]:
-        if (refusal := self.refusal()) is not None:
-            raise refusal
-        return []
-
     def lone_workspace(self) -> Workspace:
         """A new workspace, set for the one run at the task's own numbers."""
-        assert self._ready is not None
+        if (refusal := self.refusal()) is not None:
+            raise refusal
         workspace = self.new_workspace(1, self.reported)
         workspace.follow(self.timeline)
         workspace.vary((), np.empty((1, 0)))

@@ -150,7 +150,8 @@ class Scenario(Task):
         trajectories are kept: by default all states, inputs and outputs, and `[]` for metrics only. `client` is a Dask
         client. With `out`, finished runs are written to that folder, and the same call resumes there.
         """
-        from ..runs.sweep import Spread, sweep
+        from ..runs.spread import Spread
+        from ..runs.sweep import sweep
 
         name, chosen = self._resolve(controller)
         return sweep(self, chosen, name, values, grid, keep, Spread(threads, client, out, progress))
