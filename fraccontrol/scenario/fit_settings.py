@@ -1,6 +1,5 @@
 """The [fit] table of a scenario."""
 
-import datetime
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from ..errors import InputError, quoted
+from ..files.dates import as_date
 from ..spec import Bounds, Positive, Spec, checked, number, one_of, whole, within
 
 LEAST_SQUARES, NEGATIVE_BINOMIAL = "least-squares", "negative-binomial"
@@ -28,12 +28,8 @@ def _path(value: Any) -> str:
 def _moment(value: Any) -> str | float:
     """A plain time, or a date as ISO text, which both TOML and JSON can hold."""
     try:
-        if isinstance(value, np.datetime64):
-            value = str(value.astype("datetime64[D]"))
-        if isinstance(value, str):
-            value = datetime.date.fromisoformat(value)
-        if isinstance(value, datetime.date):
-            return datetime.date(value.year, value.month, value.day).isoformat()
+        if (day := as_date(value)) is not None:
+            return day.isoformat()
         return number(value)
     except (ValueError, TypeError):
         raise InputError(f"{quoted(value)} is not a date or a time. Write 2021-06-01, or a number.") from None

@@ -7,9 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ...errors import InputError, quoted, unknown
+from ..dates import as_date
 
 Bound = datetime.date | float | None
 DATE_ORDERS = ("day-first", "month-first", "year-first")
@@ -69,12 +68,8 @@ def _text(value: object, key: str) -> str:
 
 def _bound(value: object, key: str) -> Bound:
     try:
-        if isinstance(value, np.datetime64):
-            value = str(value.astype("datetime64[D]"))
-        if isinstance(value, str):
-            value = datetime.date.fromisoformat(value)
-        if isinstance(value, datetime.date):
-            return datetime.date(value.year, value.month, value.day)
+        if (day := as_date(value)) is not None:
+            return day
         if value is None:
             return None
         if isinstance(value, numbers.Real) and math.isfinite(value):
